@@ -1,0 +1,1 @@
+"""The Hydra commands that evaluate and decode."""

@@ -1,0 +1,108 @@
+"""Per-iteration coefficients: constants in a model-based block, parameters in an unfolded one."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ._checks import check_flag
+
+
+class Coefficient(NamedTuple):
+    """One knob of an algorithm, which takes `steps` values in each call of its block."""
+
+    default: float
+    low: float
+    high: float
+    group: str
+    steps: int = 1
+    unit: float = 1.0  # change of value per unit of parameter, so that one learning rate suits all
+
+
+class _Bound(torch.autograd.Function):
+    """A clamp that still passes the gradients that lead back inside the bounds."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, low: float, high: float) -> Tensor:
+        ctx.save_for_backward(value < low, value > high)
+        return value.clamp(low, high)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        below, above = ctx.saved_tensors
+        return grad.masked_fill((below & (grad > 0)) | (above & (grad < 0)), 0), None, None
+
+
+class Coefficients(nn.Module):
+    """The coefficients of one block.
+
+    A learned coefficient is `clamp(default + unit * (w_0 + sum_i w_i f_i), low, high)`, with one
+    row of weights w for each step of each call, and f the block's dimensionless features. The weights
+    start at zero, where the block equals its model-based form.
+    """
+
+    defaults: Tensor
+
+    def __init__(self, features: int = 0, **specs: Coefficient) -> None:
+        super().__init__()
+        self.features = features
+        self.specs = specs
+        self.weights = nn.ParameterDict()
+        # Training puts a copy of each weight per frame here, [frames, rows, 1 + features].
+        self.per_frame: dict[str, Tensor] = {}
+        defaults = torch.tensor([spec.default for spec in specs.values()], dtype=torch.float64)
+        self.register_buffer("defaults", defaults, persistent=False)
+
+    def learn(self, name: str, calls: int, shared: bool) -> None:
+        """Turn a constant into parameters for `calls` calls; if `shared`, all steps use one row."""
+        rows = 1 if shared else calls * self.specs[name].steps
+        self.weights[name] = torch.zeros(rows, 1 + self.features, device=self.defaults.device)
+
+    def forward(self, name: str, call: int, like: Tensor, features: Tensor | None = None) -> Tensor:
+        """The values in call number `call`: [steps], or [frames, steps] where they differ by frame."""
+        spec = self.specs[name]
+        dtype = like.real.dtype
+        default = self.defaults[list(self.specs).index(name)].to(dtype)
+        if name not in self.weights:
+            return default.expand(spec.steps)
+        weights = self.per_frame.get(name, self.weights[name]).to(dtype)
+        if weights.shape[-2] > 1:  # calls past the table repeat the last one
+            start = min(call * spec.steps, weights.shape[-2] - spec.steps)
+            weights = weights[..., start : start + spec.steps, :]
+        change = weights[..., 0]
+        if features is not None:
+            change = change + (weights[..., 1:] * features[..., None, :]).sum(-1)
+        value = _Bound.apply(default + spec.unit * change, spec.low, spec.high)
+        return value.expand(*value.shape[:-1], spec.steps)
+
+    def table(self, names: Sequence[str], call: int, like: Tensor, features: Tensor | None = None) -> Tensor:
+        """Several coefficients side by side: [steps, names] or [frames, steps, names]."""
+        return torch.stack(torch.broadcast_tensors(*(self(n, call, like, features) for n in names)), -1)
+
+
+def unfold(module: nn.Module, learn: Sequence[str], shared: bool = False) -> None:
+    """Turn coefficients of a receiver, a detector or a decoder into parameters, in place.
+
+    Args:
+        module: The block to unfold. Its output stays the same until it is trained.
+        learn: Groups (`damping`, `scales`, `offset`, `temperature`) or single coefficients, either
+            by name (`scale`) or, inside a receiver, by block and name (`decoder.scale`).
+        shared: Whether all iterations use the same value.
+    """
+    check_flag("shared", shared)
+    learn = [learn] if isinstance(learn, str) else learn
+    calls = getattr(module, "iterations", 1)  # how often a receiver calls the blocks inside it
+    targets: dict[str, list[tuple[Coefficients, str, int]]] = {}
+    for path, block in module.named_modules():
+        if not isinstance(block, Coefficients):
+            continue
+        owner = path.removesuffix("coefficients")
+        for name, spec in block.specs.items():
+            for key in (spec.group, name, owner + name) if spec.steps else ():
+                targets.setdefault(key, []).append((block, name, calls if owner else 1))
+    if unknown := [key for key in learn if key not in targets]:
+        raise ValueError(f"cannot learn {unknown[0]!r}; the choices are {', '.join(sorted(targets))}")
+    for key in learn:
+        for block, name, count in targets[key]:
+            block.learn(name, count, shared)

@@ -1,0 +1,206 @@
+"""Belief-propagation decoding: the differentiable definition, and the module around it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import check_choice, check_flag, check_int, check_real, check_shape, has_values
+from ..backend import fused_kernel
+from ..coefficients import Coefficient, Coefficients
+from .code import LDPCCode
+from .graph import TannerGraph
+
+LLR_LIMIT = 20.0  # of check messages and detector outputs
+CERTAIN = 1e4  # stands for an infinite LLR
+SATURATED = 40.0  # inputs above this change no check message in double precision
+
+
+class DecoderState(NamedTuple):
+    """What one call of a decoder hands to the next."""
+
+    messages: Tensor | None = None
+    """Check-to-variable LLRs, [..., edges]. None stands for zeros."""
+    calls: int = 0
+    """The number of calls so far, which selects the learned coefficients."""
+
+
+class Decoded(NamedTuple):
+    """The output of `BPDecoder`."""
+
+    bits: Tensor
+    """Information bits as floats 0 and 1, [..., k]."""
+    posterior: Tensor
+    """LLRs of the bits sent, [..., n]: the input plus `extrinsic`."""
+    extrinsic: Tensor
+    """The sum of each bit's check messages, plus the input LLRs of any repeats of it, [..., n]."""
+    converged: Tensor
+    """Whether the hard decisions meet every check, [...]."""
+    state: DecoderState
+    """Pass it to the next call to carry on."""
+
+
+class Rules(NamedTuple):
+    """The switches that the definition and the kernels share."""
+
+    min_sum: bool
+    layered: bool
+    early_stop: bool
+
+
+class Beliefs(NamedTuple):
+    """What the definition and the kernels return."""
+
+    posterior: Tensor  # [frames, variables]
+    sums: Tensor  # of each variable's check messages, [frames, variables]
+    messages: Tensor  # [frames, edges]
+    converged: Tensor  # [frames]
+
+
+class BPDecoder(nn.Module):
+    """Belief propagation on LLRs L = log P(1) / P(0).
+
+    A check with inputs x sends along edge j the parity of the other inputs, with magnitude
+
+        sum_product: 2 atanh(prod_{i != j} tanh(|x_i| / 2))        min_sum: min_{i != j} |x_i|
+
+    The magnitude m, limited to 20, becomes max(scale m - offset, 0). The stored message moves `damping`
+    (1 unless learned) of the way to the new one, and is limited to +-20 again.
+
+    Args:
+        code: The code.
+        iterations: Iterations in each call.
+        rule: "sum_product" or "min_sum".
+        schedule: "flooding" updates all checks at once, "layered" one layer after another.
+        early_stop: Whether a frame stops after the first iteration that meets every check.
+        scale: Multiplies the check messages. Min-sum usually wants about 0.8.
+        offset: Is taken off their magnitude.
+    """
+
+    def __init__(
+        self,
+        code: LDPCCode,
+        iterations: int,
+        rule: str = "sum_product",
+        schedule: str = "flooding",
+        early_stop: bool = True,
+        scale: float = 1.0,
+        offset: float = 0.0,
+    ) -> None:
+        super().__init__()
+        check_choice("the decoder's rule", rule, ("sum_product", "min_sum"))
+        check_choice("the decoder's schedule", schedule, ("flooding", "layered"))
+        self.code = code
+        self.iterations = steps = check_int("the decoder's iterations", iterations, 1, 100_000)
+        self.rule, self.schedule = rule, schedule
+        self.early_stop = check_flag("early_stop", early_stop)
+        self.backend = "auto"
+        self.coefficients = Coefficients(
+            scale=Coefficient(check_real("scale", scale, 0.1, 2), 0.1, 2.0, "scales", steps, 0.25),
+            offset=Coefficient(check_real("offset", offset, 0, 4), 0.0, 4.0, "offset", steps, 0.25),
+            damping=Coefficient(1.0, 0.1, 1.9, "damping", steps, 0.25),
+        )
+
+    def forward(self, llr: Tensor, state: DecoderState | None = None) -> Decoded:
+        """Decode `llr` [..., n], starting from the check messages in `state`."""
+        code = self.code
+        check_shape("llr", llr, code.n)
+        if llr.dtype not in (torch.float32, torch.float64):
+            raise TypeError(f"llr must be float32 or float64, not {llr.dtype}")
+        # A loop that passes a state has checked its own input, and must not stall a GPU again.
+        if (llr.is_cpu or state is None) and has_values(llr) and llr.max().isnan():
+            raise ValueError("llr holds NaN")
+        batch, (messages, calls) = llr.shape[:-1], state or DecoderState()
+        if messages is not None:
+            if messages.shape != (*batch, code.graph.edges):
+                expected = [*batch, code.graph.edges]
+                raise ValueError(f"state.messages must have shape {expected}, not {list(messages.shape)}")
+            messages = messages.reshape(batch.numel(), code.graph.edges).to(llr.dtype)
+
+        channel = given = llr.reshape(-1, code.n)
+        if not code.sent_as_is:
+            given = given.clamp(-CERTAIN, CERTAIN)
+            channel = given.new_zeros(len(given), code.graph.variables).index_add(1, code.sent, given)
+            channel = channel.index_fill(1, code.filler, -CERTAIN)
+        table = self.coefficients.table(("scale", "offset", "damping"), calls, llr)
+        rules = Rules(self.rule == "min_sum", self.schedule == "layered", self.early_stop)
+        kernel = fused_kernel("ldpc.decoder", self.backend, channel, messages, table)
+        run = kernel.propagate if kernel and table.ndim == 2 and code.graph.edges else propagate
+        total, extrinsic, messages, converged = run(code.graph, channel, messages, table, rules)
+
+        posterior = total
+        if not code.sent_as_is:
+            posterior, extrinsic = total[:, code.sent], extrinsic[:, code.sent]
+            if code.repeats:
+                extrinsic = extrinsic + (channel[:, code.sent] - given)
+        information = total[:, : code.k] if code.systematic else total[:, code.information]
+        return Decoded(
+            information.detach().sign().clamp_(min=0).reshape(*batch, code.k),
+            posterior.reshape(llr.shape),
+            extrinsic.reshape(llr.shape),
+            converged.reshape(batch),
+            DecoderState(messages.reshape(*batch, code.graph.edges), calls + 1),
+        )
+
+
+def propagate(
+    graph: TannerGraph, channel: Tensor, messages: Tensor | None, table: Tensor, rules: Rules
+) -> Beliefs:
+    """Iterate on `channel` [frames, variables]; `table` [..., iterations, 3] has scale, offset and damping."""
+    # With frames innermost, a gather copies whole rows.
+    channel = channel.T.contiguous().clamp(-CERTAIN, CERTAIN)
+    frames = channel.shape[1]
+    stored = channel.new_zeros(graph.edges, frames) if messages is None else messages.T.contiguous()
+    indices = [graph.variable[layer.edges] for layer in graph.layers]
+    parts = list(stored.split([len(index) for index in indices])) if indices else []
+    sums = torch.zeros_like(channel).index_add(0, graph.variable, stored)
+    done = channel.new_zeros(frames, dtype=torch.bool)
+    for row in table.unbind(-2):
+        scale, offset, damping = row.unbind(-1)
+        posterior = channel + sums
+        sums = torch.zeros_like(channel)
+        for i, (layer, index, old) in enumerate(zip(graph.layers, indices, parts, strict=True)):
+            inputs = (posterior.index_select(0, index) - old).unflatten(0, layer[1:])
+            magnitude = (_min_sum if rules.min_sum else _sum_product)(inputs.abs())
+            new = (_parity_of_others(inputs) * (scale * magnitude - offset).clamp(min=0)).flatten(0, 1)
+            new = old.lerp(new, damping).clamp(-LLR_LIMIT, LLR_LIMIT)
+            parts[i] = new = torch.where(done, old, new) if rules.early_stop else new
+            sums.index_add_(0, index, new)
+            if rules.layered:
+                posterior.index_add_(0, index, new - old)
+        if rules.early_stop:
+            done = graph.satisfied(channel + sums)
+            if done.is_cpu and done.all():  # elsewhere, asking would stall the device
+                break
+    posterior = channel + sums
+    return Beliefs(posterior.T, sums.T, (torch.cat(parts) if parts else stored).T, graph.satisfied(posterior))
+
+
+def _parity_of_others(inputs: Tensor) -> Tensor:
+    """+1 where the other inputs of a check [degree, ...] have an odd number of likely ones, else -1."""
+    signs = torch.ones_like(inputs).copysign_(-inputs.detach())
+    return signs * -signs.prod(0)
+
+
+def _sum_product(magnitude: Tensor) -> Tensor:
+    """Sums of phi = -log tanh(x / 2) from both ends, since a total minus one term would cancel."""
+    terms = _phi(magnitude.clamp(1e-12, SATURATED)).unbind()
+    before = [torch.zeros_like(terms[0])]
+    for term in terms[:-1]:
+        before.append(before[-1] + term)
+    after, others = before[0], []
+    for term, earlier in zip(reversed(terms), reversed(before), strict=True):
+        others.append(earlier + after)
+        after = after + term
+    return _phi(torch.stack(others[::-1]).clamp(1e-12, SATURATED)).clamp(max=LLR_LIMIT)
+
+
+def _phi(x: Tensor) -> Tensor:
+    return (2 / x.expm1()).log1p()
+
+
+def _min_sum(magnitude: Tensor) -> Tensor:
+    magnitude = magnitude.clamp(max=LLR_LIMIT)
+    least, position = magnitude.min(0, keepdim=True)
+    second = magnitude.scatter(0, position, LLR_LIMIT).amin(0, keepdim=True)
+    return least.expand_as(magnitude).scatter(0, position, second)

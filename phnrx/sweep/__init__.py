@@ -1,0 +1,1 @@
+"""Monte-Carlo counting, results, plots and TensorBoard."""

@@ -1,0 +1,1 @@
+"""Training of unfolded receivers on Lightning, installed as `phnrx.train`."""
