@@ -1,0 +1,102 @@
+"""Multipath channels."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.resources import files
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import check_choice, check_int, check_positive, check_real
+from .grid import Grid
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A delay profile, normalised to unit power: h_k = sum_l g_l exp(-j 2 pi f_k tau_l).
+
+    Args:
+        delays: Each path's delay tau. Delays need not be sorted, nor fall on samples.
+        powers_db: Each path's mean power.
+        fading: The gains g are Rayleigh, and new each "symbol" or each "frame"; or "none" for constants.
+        unit: The unit of the delays: "s", "ns" or "samples".
+    """
+
+    delays: Sequence[float]
+    powers_db: Sequence[float]
+    fading: str = "symbol"
+    unit: str = "s"
+
+    def __post_init__(self) -> None:
+        check_choice("fading", self.fading, ("symbol", "frame", "none"))
+        check_choice("the unit of the delays", self.unit, ("s", "ns", "samples"))
+        for name, low in (("delays", 0), ("powers_db", -math.inf)):
+            if not hasattr(values := getattr(self, name), "__len__") or isinstance(values, str):
+                raise ValueError(f"{name} must be a list, not {values!r}")
+            values = values.tolist() if hasattr(values, "tolist") else values
+            object.__setattr__(self, name, tuple(check_real(f"each of {name}", x, low) for x in values))
+        if not self.delays or len(self.delays) != len(self.powers_db):
+            raise ValueError(f"a channel has {len(self.delays)} delays but {len(self.powers_db)} powers_db")
+
+    @classmethod
+    def awgn(cls) -> Self:
+        """h = 1."""
+        return cls([0], [0], "none")
+
+    @classmethod
+    def rayleigh(cls, taps: int = 10, decay: float = 3.0, fading: str = "symbol") -> Self:
+        """Taps one sample apart, with power proportional to exp(-l / decay)."""
+        delays = range(check_int("taps", taps, 1, 1 << 15))
+        step = 10 / math.log(10) / check_positive("decay", decay)
+        return cls(delays, [-step * delay for delay in delays], fading, "samples")
+
+    @classmethod
+    def tdl(cls, model: str = "A", delay_spread: float = 30e-9, fading: str = "frame") -> Self:
+        """TDL-A, B or C of 3GPP TR 38.901, at an rms delay spread in seconds."""
+        tables = json.loads(files(__package__).joinpath("tdl.json").read_text())
+        check_choice("the TDL model", model := str(model).upper().removeprefix("TDL-"), tables)
+        spread = check_real("delay_spread", delay_spread, 0)
+        return cls([spread * delay for delay in tables[model][0]], tables[model][1], fading)
+
+
+class Fading(nn.Module):
+    """A `Channel` on a grid."""
+
+    steering: Tensor  # [paths, N, 2] each path's frequency response, times its rms gain
+
+    def __init__(self, channel: Channel, grid: Grid) -> None:
+        super().__init__()
+        self.fading = channel.fading
+        per_unit = {"s": grid.sample_rate, "ns": grid.sample_rate * 1e-9, "samples": 1}[channel.unit]
+        delays = torch.tensor(channel.delays, dtype=torch.float64) * per_unit
+        if (longest := float(delays.max())) > grid.cyclic_prefix + 1e-6:
+            raise ValueError(
+                f"the channel's longest delay is {longest:.4g} samples, beyond the cyclic prefix of "
+                f"{grid.cyclic_prefix}; interference between symbols is not simulated"
+            )
+        self.delays: list[int] = delays.round().long().tolist()
+        powers = (torch.tensor(channel.powers_db, dtype=torch.float64) * (math.log(10) / 10)).softmax(0)
+        steering = powers.sqrt()[:, None] * delay_response(delays, grid.fft_size)
+        self.register_buffer("steering", torch.view_as_real(steering), persistent=False)
+
+    def paths(self, dtype: torch.dtype) -> Tensor:
+        """Complex [paths, N]: the response is `gains @ paths`."""
+        return torch.view_as_complex(self.steering.to(dtype))
+
+    def forward(
+        self, frames: int, symbols: int, generator: torch.Generator | None, dtype: torch.dtype
+    ) -> Tensor:
+        """Complex path gains of unit power, [frames, symbols or 1, paths]."""
+        shape = frames, symbols if self.fading == "symbol" else 1, len(self.delays)
+        kind, device = dtype.to_complex(), self.steering.device
+        if self.fading == "none":
+            return torch.ones(shape, dtype=kind, device=device)
+        return torch.randn(shape, generator=generator, dtype=kind, device=device)
+
+
+def delay_response(delays: Tensor, size: int) -> Tensor:
+    """exp(-j 2 pi f tau), [delays, size], for delays in samples."""
+    return torch.exp(-2j * math.pi * delays[:, None] * torch.fft.fftfreq(size, dtype=torch.float64))

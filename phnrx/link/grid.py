@@ -1,0 +1,173 @@
+"""The OFDM grid: which subcarriers carry data, pilots or nothing."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import check_choice, check_flag, check_int, check_positive, check_shape
+
+MAX_FFT_SIZE = 1 << 15
+
+
+class Pattern(NamedTuple):
+    """What a receiver knows about each subcarrier before it listens. All are [symbols, N]."""
+
+    data: Tensor
+    """True where the subcarrier carries QAM data."""
+    known: Tensor
+    """Complex: the pilot's value, or 0 on data, null subcarriers and hidden pilots."""
+    hidden: Tensor
+    """1 on hidden pilots, which count as unknown symbols of unit energy, and 0 elsewhere."""
+
+
+class Grid(nn.Module):
+    """OFDM numerology and pilots. Subcarriers are in FFT order, DC first, and the FFT is unitary.
+
+    Args:
+        fft_size: N, any size from 2 to 32768.
+        cyclic_prefix: In samples.
+        sample_rate: In Hz.
+        used: The subcarriers that are not null: their number, centred on DC, or a list of signed
+            indices. By default, all.
+        pilots: Complex values [period, N], 0 where there is no pilot. Symbol s of a frame takes row
+            s mod period.
+        use_pilots: False hides the pilots' values from receivers. They are still sent.
+    """
+
+    used: Tensor  # [N] bool
+    pilot_table: Tensor  # [period, N, 2]
+    training_table: Tensor  # [N, 2]
+
+    def __init__(
+        self,
+        fft_size: int = 64,
+        cyclic_prefix: int = 16,
+        sample_rate: float = 20e6,
+        used: int | Sequence[int] | None = None,
+        pilots: Tensor | None = None,
+        use_pilots: bool = True,
+    ) -> None:
+        super().__init__()
+        self.fft_size = size = check_int("fft_size", fft_size, 2, MAX_FFT_SIZE)
+        self.cyclic_prefix = check_int("cyclic_prefix", cyclic_prefix, 0, size)
+        self.sample_rate = check_positive("sample_rate", sample_rate)
+        self.use_pilots = check_flag("use_pilots", use_pilots)
+        self.symbol_length = size + self.cyclic_prefix
+        mask = torch.zeros(size, dtype=torch.bool)
+        mask[_used_indices(size, used)] = True
+        pilots = torch.zeros(1, size) if pilots is None else pilots
+        check_shape("pilots", pilots, "period", size)
+        pilots = pilots.reshape(-1, size).to("cpu", torch.complex128)
+        if not pilots.isfinite().all() or (pilots[:, ~mask] != 0).any():
+            raise ValueError("pilots must be finite, and lie on used subcarriers")
+        self.data_counts: list[int] = (mask & (pilots == 0)).sum(1).tolist()
+        if not sum(self.data_counts):
+            raise ValueError("the grid has no subcarrier left for data")
+        self.used_count = int(mask.sum())
+        self.has_pilots = bool((pilots != 0).any())
+        self.register_buffer("used", mask, persistent=False)
+        self.register_buffer("pilot_table", torch.view_as_real(pilots).clone(), persistent=False)
+        self.register_buffer("training_table", torch.view_as_real(_qpsk(size) * mask), persistent=False)
+
+    @classmethod
+    def comb(
+        cls,
+        spacing: int | None = 8,
+        fft_size: int = 64,
+        cyclic_prefix: int = 16,
+        sample_rate: float = 20e6,
+        used: int | Sequence[int] | None = None,
+        use_pilots: bool = True,
+    ) -> Self:
+        """A QPSK pilot on every `spacing`-th used subcarrier of each symbol; None gives no pilots."""
+        size = check_int("fft_size", fft_size, 2, MAX_FFT_SIZE)
+        pilots = torch.zeros(1, size, dtype=torch.complex128)
+        if spacing is not None:
+            indices = _used_indices(size, used)
+            step = check_int("the pilot spacing", spacing, 2, len(indices))
+            pilots[0, indices[step // 2 :: step]] = _qpsk(size)[indices[step // 2 :: step]]
+        return cls(size, cyclic_prefix, sample_rate, used, pilots, use_pilots)
+
+    @classmethod
+    def wifi_ht20(cls, use_pilots: bool = True) -> Self:
+        """IEEE 802.11n at 20 MHz: 52 data subcarriers and 4 pilots, from the first data symbol on."""
+        polarity = 1 - 2 * _scrambler(127)
+        symbol = torch.arange(4 * 127)[:, None]
+        values = torch.tensor([1, 1, 1, -1])[(symbol + torch.arange(4)) % 4] * polarity[(symbol + 3) % 127]
+        pilots = torch.zeros(len(symbol), 64)
+        pilots[:, [-21, -7, 7, 21]] = values.float()
+        return cls(64, 16, 20e6, [k for k in range(-28, 29) if k], pilots, use_pilots)
+
+    @classmethod
+    def nr(
+        cls,
+        fft_size: int = 1024,
+        resource_blocks: int = 66,
+        subcarrier_spacing: float = 120e3,
+        ptrs_blocks: int = 2,
+        ptrs_symbols: int = 1,
+        use_pilots: bool = True,
+    ) -> Self:
+        """5G NR with the normal prefix (144 / 2048 of a symbol) and PT-RS.
+
+        One subcarrier in every `ptrs_blocks` resource blocks (K: 2 or 4) carries a QPSK pilot, in one
+        symbol of every `ptrs_symbols` (L: 1, 2 or 4). The pilots' sequence is ours, not the standard's.
+        """
+        size = check_int("fft_size", fft_size, 12, MAX_FFT_SIZE)
+        used = 12 * check_int("resource_blocks", resource_blocks, 1, size // 12)
+        check_choice("ptrs_blocks", ptrs_blocks, (2, 4))
+        check_choice("ptrs_symbols", ptrs_symbols, (1, 2, 4))
+        where = _used_indices(size, used)[:: 12 * int(ptrs_blocks)]
+        pilots = torch.zeros(int(ptrs_symbols), size, dtype=torch.complex128)
+        pilots[0, where] = _qpsk(size)[where]
+        rate = size * check_positive("subcarrier_spacing", subcarrier_spacing)
+        return cls(size, size * 144 // 2048, rate, used, pilots, use_pilots)
+
+    def pilots(self, symbols: int, dtype: torch.dtype) -> Tensor:
+        """The pilots that are sent, [symbols, N]: complex, at the precision of the real `dtype`."""
+        rows = torch.arange(symbols, device=self.used.device) % len(self.pilot_table)
+        return torch.view_as_complex(self.pilot_table[rows].to(dtype))
+
+    def pattern(self, symbols: int, dtype: torch.dtype = torch.float32) -> Pattern:
+        """The layout of a frame's first `symbols` symbols, as receivers see it."""
+        pilots = self.pilots(symbols, dtype)
+        taken = pilots != 0
+        return Pattern(self.used & ~taken, pilots * self.use_pilots, taken.to(dtype) * (not self.use_pilots))
+
+    def symbols_for(self, data_subcarriers: int) -> int:
+        """The fewest symbols that hold that many data subcarriers."""
+        periods = (data_subcarriers - 1) // sum(self.data_counts)
+        left, symbols = data_subcarriers - periods * sum(self.data_counts), 0
+        while left > 0:
+            left, symbols = left - self.data_counts[symbols], symbols + 1
+        return periods * len(self.data_counts) + symbols
+
+    def extra_repr(self) -> str:
+        return f"fft_size={self.fft_size}, cyclic_prefix={self.cyclic_prefix}, used={self.used_count}"
+
+
+def _used_indices(size: int, used: int | Sequence[int] | None) -> list[int]:
+    """Signed indices, in order of frequency."""
+    if isinstance(used, Sequence) and not isinstance(used, str):
+        indices = (check_int("a used subcarrier", k, -(size // 2), size - 1) for k in used)
+        return sorted({(k + size // 2) % size - size // 2 for k in indices})
+    count = size if used is None else check_int("used", used, 1, size)
+    return list(range(-(count // 2), count - count // 2))
+
+
+def _scrambler(count: int) -> Tensor:
+    """The output of x^7 + x^4 + 1, started from all ones."""
+    bits = [1] * 7
+    for _ in range(count):
+        bits.append(bits[-7] ^ bits[-4])
+    return torch.tensor(bits[7:])
+
+
+def _qpsk(count: int) -> Tensor:
+    """A fixed pseudo-random QPSK sequence, from x^31 + x^3 + 1."""
+    bits = [0x2F6B59D3 >> i & 1 for i in range(31)]
+    for _ in range(2 * count):
+        bits.append(bits[-31] ^ bits[-28])
+    return torch.view_as_complex((1 - 2 * torch.tensor(bits[31:]).double()).view(count, 2) * 0.5**0.5)

@@ -1,0 +1,1 @@
+"""Detectors, the turbo loop and the named receivers."""

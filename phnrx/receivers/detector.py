@@ -1,0 +1,178 @@
+"""What all detectors share: the call, its checks and the output."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import check_shape, has_values
+from .._fourier import power
+from ..ldpc.decoder import CERTAIN
+from ..link.grid import Grid, Pattern
+from ..link.qam import QAM
+
+_LEAST_NOISE = 1e-8  # relative to the signal; below it, rounding is the larger noise
+
+
+class DetectorState(NamedTuple):
+    """What one call of a detector hands to the next on the same frames."""
+
+    memory: Tensor | None = None
+    """Whatever the detector resumes from, [..., symbols, values]."""
+    calls: int = 0
+    """The number of calls so far, which selects the learned coefficients."""
+
+
+class Detection(NamedTuple):
+    """The output of a detector."""
+
+    llr: Tensor
+    """Extrinsic LLRs, [..., symbols, N, bits]: within +-20, and 0 where there is no data."""
+    phase: Tensor
+    """The phase estimate in radians, [..., symbols, N]."""
+    phase_var: Tensor
+    """Its variance in rad^2, [..., symbols, N]."""
+    state: DetectorState | None = None
+    """If it is not None, the turbo loop passes it to the next call as `state`."""
+
+
+class Problem(NamedTuple):
+    """A detector's input, checked, with one batch axis, and scaled so that signal plus noise is 1."""
+
+    received: Tensor  # [frames, symbols, N]
+    channel: Tensor  # [frames, symbols, N], 0 on null subcarriers
+    noise_var: Tensor  # [frames, symbols, 1]
+    prior: Tensor | None  # [frames, symbols, N, bits]
+    signal: Tensor  # [frames, symbols, 1] the mean of |channel|^2
+    scale: Tensor  # [frames, symbols, 1] the power that was divided out
+    pattern: Pattern
+
+
+class Detector(nn.Module):
+    """The base of phnrx's detectors. A user's detector needs only the same call, not this class."""
+
+    def __init__(self, qam: QAM | int, grid: Grid | None) -> None:
+        super().__init__()
+        self.qam = qam if isinstance(qam, QAM) else QAM(qam)
+        self.grid = grid or Grid()
+        self.backend = "auto"
+
+    def forward(
+        self,
+        received: Tensor,
+        channel: Tensor,
+        noise_var: Tensor | float,
+        prior: Tensor | None = None,
+        state: DetectorState | None = None,
+    ) -> Detection:
+        """Detect frames of consecutive OFDM symbols. The result does not depend on the samples' scale.
+
+        Args:
+            received: Time samples without the cyclic prefix, complex [..., symbols, N].
+            channel: The frequency response in FFT order; it broadcasts to `received`.
+            noise_var: N0, the variance of a complex sample: a number, [...] or [..., symbols].
+            prior: LLRs log P(1) / P(0) of the bits, [..., symbols, N, bits].
+            state: The `state` of the previous call on the same frames.
+        """
+        problem = self._pose(received, channel, noise_var, prior, inspect=state is None)
+        memory, calls = state or DetectorState()
+        if memory is not None:
+            if memory.shape[:-1] != received.shape[:-1]:
+                raise ValueError(f"state is for frames of shape {list(memory.shape[:-1])}, not these")
+            memory = memory.reshape(*problem.received.shape[:2], memory.shape[-1])
+        llr, phase, phase_var, memory = self._detect(problem, memory, calls)
+        if self.grid.has_pilots or self.grid.used_count < self.grid.fft_size:
+            llr = llr * problem.pattern.data[..., None]
+        if memory is not None:
+            memory = memory.reshape(*received.shape[:-1], memory.shape[-1])
+        return Detection(
+            llr.reshape(*received.shape, self.qam.bits),
+            phase.reshape(received.shape),
+            phase_var.reshape(received.shape),
+            DetectorState(memory, calls + 1),
+        )
+
+    def _detect(
+        self, problem: Problem, memory: Tensor | None, call: int
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """The LLRs, the phase, its variance, and the memory for the next call."""
+        raise NotImplementedError
+
+    def _pose(
+        self,
+        received: Tensor,
+        channel: Tensor,
+        noise_var: Tensor | float,
+        prior: Tensor | None,
+        inspect: bool,
+    ) -> Problem:
+        channel, noise_var = broadcast_inputs(received, channel, noise_var, self.grid.fft_size)
+        symbols, size = received.shape[-2:]
+        if prior is not None:
+            check_shape("prior", prior, symbols, size, self.qam.bits)
+            prior = _expand("prior", prior, (*received.shape, self.qam.bits)).to(noise_var.dtype)
+            prior = prior.reshape(-1, symbols, size, self.qam.bits).clamp(-CERTAIN, CERTAIN)
+        if inspect and has_values(received):
+            _inspect(received, channel, noise_var, prior)
+        received, channel = (x.reshape(-1, symbols, size) for x in (received, channel))
+        noise_var = noise_var.reshape(-1, symbols, 1)
+        if self.grid.used_count < size:
+            channel = channel * self.grid.used
+        signal = power(channel).mean(-1, keepdim=True)
+        scale = (signal + noise_var).detach()
+        scale = torch.where(scale > torch.finfo(scale.dtype).tiny, scale, 1)
+        received, channel = (_times(x, scale.rsqrt()) for x in (received, channel))
+        noise_var = (noise_var / scale).clamp(min=_LEAST_NOISE)
+        pattern = self.grid.pattern(symbols, scale.dtype)
+        return Problem(received, channel, noise_var, prior, signal / scale, scale, pattern)
+
+
+def broadcast_inputs(
+    received: Tensor, channel: Tensor, noise_var: Tensor | float, size: int
+) -> tuple[Tensor, Tensor]:
+    """Check the shapes, and expand `channel` to [..., symbols, N] and `noise_var` to [..., symbols]."""
+    check_shape("received", received, "symbols", size)
+    check_shape("channel", channel, size)
+    if received.dtype not in (torch.complex64, torch.complex128):
+        raise TypeError(f"received must be complex64 or complex128, not {received.dtype}")
+    if not received.shape[-2]:
+        raise ValueError("received must hold at least one symbol in each frame")
+    if not isinstance(noise_var, Tensor):
+        noise_var = received.real.new_full((), noise_var)
+    if noise_var.is_complex():
+        raise TypeError("noise_var must be real")
+    if noise_var.ndim < received.ndim - 1:
+        noise_var = _expand("noise_var", noise_var, received.shape[:-2])[..., None]
+    return (
+        _expand("channel", channel.to(received.dtype), received.shape),
+        _expand("noise_var", noise_var.to(received.real), received.shape[:-1]),
+    )
+
+
+def _expand(name: str, value: Tensor, shape: tuple[int, ...]) -> Tensor:
+    try:
+        return value.expand(shape)
+    except RuntimeError:
+        raise ValueError(
+            f"{name} must broadcast to shape {list(shape)}, but has {list(value.shape)}"
+        ) from None
+
+
+def _times(values: Tensor, factor: Tensor) -> Tensor:
+    # A complex product would first make the factor complex.
+    pairs = torch.view_as_real(values.resolve_conj().contiguous()).flatten(-2) * factor
+    return torch.view_as_complex(pairs.unflatten(-1, (values.shape[-1], 2)))
+
+
+def _inspect(received: Tensor, channel: Tensor, noise_var: Tensor, prior: Tensor | None) -> None:
+    """Check the values, with one transfer from the device."""
+    faults = {
+        "received holds NaN or infinity": ~received.sum().isfinite(),
+        "channel holds NaN or infinity": ~channel.sum().isfinite(),
+        "noise_var must be finite and not negative": ~((noise_var >= 0) & noise_var.isfinite()).all(),
+    }
+    if prior is not None:
+        faults["prior holds NaN"] = prior.sum().isnan()
+    for message, found in zip(faults, torch.stack(list(faults.values())).tolist(), strict=True):
+        if found:
+            raise ValueError(message)
