@@ -1,1 +1,52 @@
+"""Hybrid OFDM receivers that defeat oscillator phase noise, in PyTorch."""
+
+from .backend import set_backend
+from .coefficients import unfold
+from .ldpc.code import LDPCCode
+from .ldpc.decoder import BPDecoder, Decoded, DecoderState
+from .link.channel import Channel
+from .link.estimation import ChannelEstimator
+from .link.grid import Grid
+from .link.interleaver import Interleaver
+from .link.link import Frames, Link, Observation
+from .link.oscillator import AR1, Oscillator, Wiener
+from .link.phase_prior import PhasePrior
+from .link.qam import QAM
+from .receivers.demapper import Demapper
+from .receivers.detector import Detection, DetectorState
+from .receivers.presets import build_receiver
+from .receivers.turbo import Reception, TurboReceiver
+from .receivers.vi import VIDetector
+from .receivers.weights import load_weights, save_weights
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "AR1",
+    "QAM",
+    "BPDecoder",
+    "Channel",
+    "ChannelEstimator",
+    "Decoded",
+    "DecoderState",
+    "Demapper",
+    "Detection",
+    "DetectorState",
+    "Frames",
+    "Grid",
+    "Interleaver",
+    "LDPCCode",
+    "Link",
+    "Observation",
+    "Oscillator",
+    "PhasePrior",
+    "Reception",
+    "TurboReceiver",
+    "VIDetector",
+    "Wiener",
+    "build_receiver",
+    "load_weights",
+    "save_weights",
+    "set_backend",
+    "unfold",
+]

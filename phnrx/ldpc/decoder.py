@@ -94,10 +94,11 @@ class BPDecoder(nn.Module):
         self.iterations = steps = check_int("the decoder's iterations", iterations, 1, 100_000)
         self.rule, self.schedule = rule, schedule
         self.early_stop = check_flag("early_stop", early_stop)
+        self.scale, self.offset = check_real("scale", scale, 0.1, 2), check_real("offset", offset, 0, 4)
         self.backend = "auto"
         self.coefficients = Coefficients(
-            scale=Coefficient(check_real("scale", scale, 0.1, 2), 0.1, 2.0, "scales", steps, 0.25),
-            offset=Coefficient(check_real("offset", offset, 0, 4), 0.0, 4.0, "offset", steps, 0.25),
+            scale=Coefficient(self.scale, 0.1, 2.0, "scales", steps, 0.25),
+            offset=Coefficient(self.offset, 0.0, 4.0, "offset", steps, 0.25),
             damping=Coefficient(1.0, 0.1, 1.9, "damping", steps, 0.25),
         )
 

@@ -1,0 +1,1 @@
+_target_: phnrx.Channel.awgn

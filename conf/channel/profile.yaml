@@ -1,0 +1,5 @@
+_target_: phnrx.Channel
+delays: ???
+powers_db: ???
+unit: s
+fading: frame

@@ -1,0 +1,4 @@
+_target_: phnrx.Channel.rayleigh
+taps: 10
+decay: 3.0
+fading: symbol

@@ -1,0 +1,4 @@
+_target_: phnrx.Channel.tdl
+model: A
+delay_spread: 30.0e-9
+fading: frame

@@ -1,0 +1,2 @@
+_target_: phnrx.LDPCCode.from_file
+path: ???

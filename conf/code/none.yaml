@@ -1,0 +1,2 @@
+_target_: phnrx.LDPCCode.uncoded
+n: 2304

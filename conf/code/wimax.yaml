@@ -1,0 +1,3 @@
+_target_: phnrx.LDPCCode.wimax
+n: 2304
+rate: 3/4A

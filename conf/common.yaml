@@ -1,0 +1,19 @@
+# What every command shares.
+defaults:
+  - code: wimax
+  - grid: paper
+  - oscillator: ar1
+  - _self_
+
+out: runs/${now:%Y%m%d-%H%M%S-%f}
+device: auto
+backend: auto
+qam: 64
+interleave: true
+decoder: {rule: null, schedule: null, scale: null, offset: null, early_stop: null}  # for all receivers
+
+hydra:
+  output_subdir: null
+  run: {dir: .}
+  sweep: {dir: "${out}", subdir: "${hydra.job.num}"}
+  job: {chdir: false}

@@ -1,0 +1,4 @@
+defaults:
+  - paper
+  - _self_
+spacing: 8

@@ -1,0 +1,2 @@
+_target_: phnrx.Grid.wifi_ht20
+use_pilots: true

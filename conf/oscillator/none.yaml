@@ -1,0 +1,2 @@
+_target_: phnrx.AR1
+rms_deg: 0.0

@@ -1,0 +1,2 @@
+_target_: phnrx.Wiener
+linewidth_hz: 500.0

@@ -1,0 +1,42 @@
+"""Objects from config entries. Unlike `hydra.utils.instantiate`, this works without Hydra."""
+
+import inspect
+import pkgutil
+from collections.abc import Callable, Mapping
+from typing import Any
+
+
+def build(
+    key: str, entry: Mapping[str, Any], default: Callable[..., Any] | None = None, **offered: Any
+) -> Any:
+    """Call `entry["_target_"]` with the entry's other keys, and with those of `offered` that it takes."""
+    if not isinstance(entry, Mapping):
+        raise ValueError(f"{key} must be a group of settings, not {entry!r}")
+    arguments = dict(entry)
+    name, target = arguments.pop("_target_", None), default
+    if name is not None:
+        try:
+            target = pkgutil.resolve_name(name)
+        except (ImportError, AttributeError, ValueError) as error:
+            raise ValueError(f"{key}._target_: cannot import {name!r}: {error}") from None
+    if target is None:
+        raise ValueError(f"{key} needs a _target_")
+    signature = inspect.signature(target)
+    arguments = {k: value for k, value in offered.items() if k in signature.parameters} | arguments
+    try:
+        signature.bind(**arguments)
+    except TypeError as error:
+        raise ValueError(f"{key}: {error}") from None
+    try:
+        return target(**arguments)
+    except (ValueError, FileNotFoundError) as error:
+        raise type(error)(f"{key}: {error}") from None
+
+
+def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`base` with `changes`, group by group. A change that names a `_target_` replaces its whole group."""
+    result = dict(base)
+    for key, value in changes.items():
+        nested = isinstance(value, Mapping) and isinstance(base.get(key), Mapping) and "_target_" not in value
+        result[key] = merged(base[key], value) if nested else value
+    return result

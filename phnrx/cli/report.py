@@ -1,0 +1,97 @@
+"""What the commands print."""
+
+import shlex
+import shutil
+import sysconfig
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, TextColumn, TimeElapsedColumn
+from rich.progress import Progress as Bars
+from rich.table import Column, Table
+from rich.text import Text
+
+from ..sweep.counts import snr_at
+from ..sweep.results import Point, curves
+from ..sweep.runner import Progress
+from .app import printable
+
+REFERENCE = "no_phase_noise"
+
+
+def console() -> Console:
+    """Markup is off, since names and paths are the user's text."""
+    plain = Console(markup=False, highlight=False, emoji=False)
+    if not plain.is_terminal:
+        plain.width = 160
+    return plain
+
+
+def say(text: str) -> None:
+    print(printable(text), flush=True)
+
+
+def shown(steps: Iterator[Progress], snrs: list[float]) -> Iterator[Progress]:
+    """Pass `steps` on, under a progress bar on a terminal, or with a line for each point elsewhere."""
+    out = console()
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+    with Bars(*columns, console=out, transient=True, disable=not out.is_terminal) as bars:
+        task = bars.add_task("loading kernels", total=len(snrs))
+        for step in steps:
+            index = snrs.index(step.snr_db)
+            text = f"{step.snr_db:g} dB, point {index + 1} of {len(snrs)}"
+            bars.update(task, completed=index + step.done, description=f"{text}, {len(step.running)} running")
+            if not step.running and not out.is_terminal:
+                say(f"{text}: done")
+            yield step
+
+
+def table(*headers: str, title: str | None = None) -> Table:
+    columns = [
+        Column(Text(printable(header)), justify="right" if i else "left", overflow="fold")
+        for i, header in enumerate(headers)
+    ]
+    return Table(*columns, title=title, box=box.SIMPLE_HEAD, pad_edge=False, title_justify="left")
+
+
+def print_results(points: list[Point], target_fer: float, by_iteration: Collection[str]) -> None:
+    """Every point, then each receiver's SNR at the target FER and its gap to the reference."""
+    detail = table("receiver", "SNR dB", "errors/frames", "FER", "BER")
+    summary = table("receiver", f"SNR dB at FER {target_fer:g}", f"gap to {REFERENCE}, dB", "frames/s")
+    found = curves(points)
+    reference = snr_at(found.get(REFERENCE, []), target_fer)
+    for name, curve in found.items():
+        for p in curve:
+            rates = (f"{p[r]:.2e}" if p[r] else f"< {p[f'{r}_high']:.1e}" for r in ("fer", "ber"))
+            label = printable(name) if p is curve[0] else ""
+            detail.add_row(Text(label), f"{p['snr_db']:g}", f"{p['frame_errors']}/{p['frames']}", *rates)
+        detail.add_section()
+        stages = len(curve[0]["frame_errors_by_iteration"])
+        speed = sum(p["frames"] for p in curve) / max(sum(p["seconds"] for p in curve), 1e-9)
+        for stage in range(stages) if name in by_iteration else [stages - 1]:
+            snr = snr_at(
+                [p | {"fer": p["frame_errors_by_iteration"][stage] / p["frames"]} for p in curve], target_fer
+            )
+            summary.add_row(
+                Text(printable(name) + f", iteration {stage + 1}" * (name in by_iteration)),
+                "not crossed" if snr is None else f"{snr:.2f}",
+                "" if snr is None or reference is None else f"{snr - reference:+.2f}",
+                f"{speed:,.0f}" if stage == stages - 1 else "",
+            )
+    console().print(detail, summary)
+
+
+def print_whereabouts(folder: Path) -> None:
+    say(f"Results and plots are in {folder}. To see the curves in TensorBoard:")
+    say(f"  {beside_python('tensorboard')} --logdir {shlex.quote(str(folder))}")
+    say("  then open http://localhost:6006/?smoothing=0")
+
+
+def beside_python(command: str) -> str:
+    """How to call an installed command from this shell, where the environment may not be active."""
+    path = Path(sysconfig.get_path("scripts")) / command
+    if shutil.which(command) == str(path) or not path.exists():
+        return command
+    return shlex.quote(str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path))

@@ -1,0 +1,85 @@
+"""A block of frames: simulated from its own seed, and counted for several receivers."""
+
+import hashlib
+import math
+import time
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from ..link.link import Frames, Link, Observation
+from ..receivers.turbo import TurboReceiver
+from .counts import Count
+
+
+def seeded(device: torch.device, *labels: object) -> torch.Generator:
+    """A generator whose stream depends on the labels alone."""
+    digest = hashlib.blake2b(repr(labels).encode(), digest_size=8).digest()
+    generator = torch.Generator(device).manual_seed(int.from_bytes(digest, "little"))
+    if device.type == "cpu":
+        # manual_seed keeps 32 bits on a CPU, so among a million blocks some would be twins. The Mersenne
+        # twister's state follows a 24-byte header, as 64-bit words; the other 32 bits go in there.
+        state = generator.get_state()
+        state[32:36] ^= torch.tensor(list(digest[4:]), dtype=torch.uint8)
+        generator.set_state(state)
+    return generator
+
+
+def block_frames(link: Link) -> int:
+    """Frames in a block: enough to hide Python's overhead on this kind of device, in bounded memory."""
+    size = max(
+        math.prod(link.interleaver.shape), link.code.graph.edges // 4, 4 * link.symbols * link.grid.fft_size
+    )
+    budget = 1 << 20 if link.precision.is_cpu else 1 << 24
+    return 1 << max(4, min(14, round(math.log2(budget / size))))
+
+
+def count_block(
+    link: Link,
+    receivers: Mapping[str, TurboReceiver],
+    spans: Mapping[str, tuple[int, int]],
+    seed: int,
+    snr_db: float,
+    index: int,
+    size: int,
+) -> dict[str, Count]:
+    """Simulate block `index` of `size` frames, and count each receiver in `spans` on its range of them."""
+    device = link.precision.device
+    with torch.inference_mode():
+        start = time.perf_counter()
+        frames = link(size, snr_db, seeded(device, "evaluate", seed, float(snr_db), index))
+        if device.type == "cuda":
+            torch.cuda.synchronize(device)
+        share = (time.perf_counter() - start) / len(spans)
+        counts = {name: count_errors(receivers[name], frames, *span) for name, span in spans.items()}
+    for count in counts.values():
+        count.seconds += share
+    return counts
+
+
+def count_errors(receiver: TurboReceiver, frames: Frames, start: int, stop: int) -> Count:
+    """Count on frames[start:stop], in halves if the device runs out of memory."""
+    try:
+        return _count(receiver, frames, slice(start, stop))
+    except torch.OutOfMemoryError:
+        if stop - start == 1:
+            raise
+    # Outside the handler, the failed attempt's tensors are free again.
+    count = count_errors(receiver, frames, start, (start + stop) // 2)
+    count.add(count_errors(receiver, frames, (start + stop) // 2, stop))
+    return count
+
+
+def _count(receiver: TurboReceiver, frames: Frames, part: slice) -> Count:
+    began = time.perf_counter()
+    ideal, bits = receiver.ideal_oscillator, frames.bits[part]
+    reception = receiver(*Observation(*(x[part] for x in (frames.ideal if ideal else frames.observed))))
+    errors = torch.stack([(found - bits).abs_().sum(1) for found in reception.bits_by_iteration]).double()
+    miss = reception.phase if ideal else reception.phase - frames.phase[part]
+    miss = miss - (miss / math.tau).round() * math.tau
+    sums: list[Tensor] = [errors[-1].square().sum(), miss.square().mean((1, 2)).double().sum()]
+    squared, phase, *rest = torch.cat([torch.stack(sums), errors.sign().sum(1), errors.sum(1)]).tolist()
+    totals = [int(total) for total in rest]
+    stages, seconds = len(errors), time.perf_counter() - began
+    return Count(len(bits), bits.numel(), totals[:stages], totals[stages:], int(squared), phase, seconds)

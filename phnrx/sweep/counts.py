@@ -1,0 +1,87 @@
+"""Error counts, and the statistics that follow from them."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+from scipy.special import betaincinv
+
+
+@dataclass
+class Count:
+    """What one receiver has done at one SNR. Errors count information bits."""
+
+    frames: int = 0
+    bits: int = 0
+    frame_errors_by_iteration: list[int] = field(default_factory=list)
+    bit_errors_by_iteration: list[int] = field(default_factory=list)
+    bit_errors_squared: int = 0  # the sum over frames of (the frame's bit errors)^2
+    phase_squared_error: float = 0.0  # the sum over frames of the mean squared error, in rad^2
+    seconds: float = 0.0
+
+    @classmethod
+    def from_point(cls, point: dict[str, Any]) -> Self:
+        return cls(**{item.name: point[item.name] for item in fields(cls)})
+
+    @property
+    def frame_errors(self) -> int:
+        return self.frame_errors_by_iteration[-1] if self.frames else 0
+
+    def add(self, other: "Count") -> None:
+        for item in fields(self):
+            mine, theirs = getattr(self, item.name), getattr(other, item.name)
+            if isinstance(mine, list):
+                setattr(self, item.name, [a + b for a, b in itertools.zip_longest(mine, theirs, fillvalue=0)])
+            else:
+                setattr(self, item.name, mine + theirs)
+
+    def rates(self) -> dict[str, Any]:
+        """Error rates with 95% intervals."""
+        bit_errors = self.bit_errors_by_iteration[-1]
+        fer_low, fer_high = binomial_interval(self.frame_errors, self.frames)
+        ber_low, ber_high = self._ber_interval(bit_errors) if bit_errors else (0.0, fer_high)
+        return {
+            "frames": self.frames,
+            "frame_errors": self.frame_errors,
+            "bits": self.bits,
+            "bit_errors": bit_errors,
+            "fer": self.frame_errors / self.frames,
+            "fer_low": fer_low,
+            "fer_high": fer_high,
+            "ber": bit_errors / self.bits,
+            "ber_low": ber_low,
+            "ber_high": ber_high,
+        }
+
+    def _ber_interval(self, bit_errors: int) -> tuple[float, float]:
+        """Bit errors come in bursts, so frames are the trials: a binomial interval at the number of
+        independent bits that would give the variance seen between frames (Korn and Graubard, 1998)."""
+        ber, spread = bit_errors / self.bits, self.bit_errors_squared - bit_errors**2 / self.frames
+        if self.frames == 1 or ber == 1:
+            trials = float(self.frames)
+        else:
+            variance = spread * self.frames / (self.frames - 1) / self.bits**2
+            trials = ber * (1 - ber) / max(variance, ber * (1 - ber) / self.bits)
+        return binomial_interval(ber * trials, trials)
+
+
+def binomial_interval(errors: float, trials: float) -> tuple[float, float]:
+    """The 95% Clopper-Pearson interval."""
+    low = betaincinv(errors, trials - errors + 1, 0.025) if errors > 0 else 0
+    high = betaincinv(errors + 1, trials - errors, 0.975) if errors < trials else 1
+    return float(low), float(high)
+
+
+def snr_at(curve: Sequence[dict[str, Any]], fer: float) -> float | None:
+    """The SNR at which a curve first falls through `fer`, linear in log FER; None if it is not seen to.
+
+    A point with no errors enters with its upper bound, which errs towards a higher SNR.
+    """
+    for left, right in itertools.pairwise(curve):
+        above, below = left["fer"], right["fer"] or right["fer_high"]
+        if above >= fer >= below and above > below:
+            share = math.log(above / fer) / math.log(above / below)
+            return float(left["snr_db"] + share * (right["snr_db"] - left["snr_db"]))
+    return None

@@ -1,0 +1,68 @@
+"""A run's folder: one writer at a time, and only ever the same experiment."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from .results import load_results
+
+
+@contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Create `folder` and hold its lock. The system releases the lock if the process dies."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(folder / ".lock", timeout=0).acquire()
+    except Timeout:
+        raise ValueError(f"out: another run is writing to {folder}") from None
+    except OSError as error:
+        raise OSError(f"out: cannot use {folder} as a folder: {error.strerror}") from None
+    with lock:
+        yield
+
+
+def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Settings under dotted keys, as they come back from JSON. A file's path becomes its digest."""
+    flat = {}
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            flat |= flatten(value, f"{prefix}{key}.")
+        elif key == "path" and isinstance(value, str):
+            flat[prefix + key] = digest(Path(value).expanduser().read_bytes())
+        else:
+            flat[prefix + key] = json.loads(json.dumps(value))
+    return flat
+
+
+def digest(data: bytes) -> str:
+    return "sha256:" + hashlib.sha256(data).hexdigest()[:16]
+
+
+def refuse_changes(folder: Path, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
+    """Refuse to carry on in `folder` if the flattened settings differ."""
+    for key in dict.fromkeys([*stored, *wanted]):
+        if stored.get(key) != wanted.get(key):
+            raise ValueError(
+                f"out: {folder} holds a run with {key}={stored.get(key)}, not {wanted.get(key)}; choose another out"
+            )
+
+
+def resume(folder: Path, identity: dict[str, Any]) -> dict[str, Any] | None:
+    """The results so far, if there are any and they come from the same frames and receivers.
+
+    `identity` has the flattened settings of the "link", and those of each of the "receivers".
+    """
+    if not (folder / "results.json").exists():
+        return None
+    stored = load_results(folder)
+    refuse_changes(folder, stored["identity"].get("link", {}), identity["link"])
+    for name in {point["receiver"] for point in stored["points"]} & identity["receivers"].keys():
+        refuse_changes(
+            folder, stored["identity"].get("receivers", {}).get(name, {}), identity["receivers"][name]
+        )
+    return stored

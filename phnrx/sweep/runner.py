@@ -1,0 +1,121 @@
+"""The Monte-Carlo loop."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+
+from .._checks import check_int, check_real
+from ..link.link import Link
+from ..receivers.turbo import TurboReceiver
+from .blocks import block_frames, count_block
+from .counts import Count
+from .team import Team
+
+Counts = dict[tuple[str, float], Count]
+
+
+@dataclass
+class Stop:
+    """A receiver finishes a point at the end of the block that brings `frame_errors`, or at exactly
+    `frames`. It skips the higher SNRs once a finished point's FER is below `fer`."""
+
+    frame_errors: int
+    frames: int
+    fer: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.frame_errors = check_int("frame_errors", self.frame_errors)
+        self.frames = check_int("frames", self.frames)
+        self.fer = check_real("fer", self.fer, 0, 1)
+
+    def reached(self, count: Count, block: int) -> bool:
+        return count.frames >= self.frames or (
+            count.frame_errors >= self.frame_errors and count.frames % block == 0
+        )
+
+
+class Progress(NamedTuple):
+    snr_db: float
+    running: list[str]  # the receivers that have not finished this point
+    done: float  # the share of the point that is done, by the slowest of them
+
+
+class Sweep:
+    """Counts errors block by block, in index order, so that neither threads, processes, interruptions
+    nor the other receivers change a count. Each thread of each process takes whole blocks."""
+
+    def __init__(
+        self,
+        link: Link,
+        receivers: Mapping[str, TurboReceiver],
+        stop: Stop,
+        seed: int,
+        team: Team,
+        counts: Counts,
+    ) -> None:
+        self.link, self.receivers, self.stop, self.seed, self.team = link, receivers, stop, seed, team
+        self.counts = counts
+        self.block = block_frames(link)
+        self.threads = min(team.gather(torch.get_num_threads() if link.precision.is_cpu else 1))
+        self._warm: set[str] = set()
+
+    def run(self, snrs: Sequence[float]) -> Iterator[Progress]:
+        """Bring `counts` up to the stopping rule, and yield after each round of blocks."""
+        names, before = list(self.receivers), torch.get_num_threads()
+        # One torch thread for each block also keeps rounding the same on any number of cores.
+        pool = ThreadPoolExecutor(self.threads, initializer=torch.set_num_threads, initargs=(1,))
+        try:
+            for snr_db in sorted(snrs):
+                counts = {name: self.counts.setdefault((name, snr_db), Count()) for name in names}
+                while running := [name for name in names if not self.stop.reached(counts[name], self.block)]:
+                    shares = [
+                        max(
+                            counts[n].frames / self.stop.frames,
+                            counts[n].frame_errors / self.stop.frame_errors,
+                        )
+                        for n in running
+                    ]
+                    yield Progress(snr_db, running, min(*shares, 1))
+                    self._round(pool, snr_db, {name: counts[name] for name in running})
+                yield Progress(snr_db, [], 1.0)
+                names = [n for n in names if counts[n].frame_errors >= self.stop.fer * counts[n].frames]
+        finally:
+            pool.shutdown(cancel_futures=True)
+            torch.set_num_threads(before)
+
+    def _round(self, pool: ThreadPoolExecutor, snr_db: float, counts: dict[str, Count]) -> None:
+        block, workers = self.block, self.threads * self.team.size
+        for name in counts.keys() - self._warm:  # kernels load outside the timed blocks
+            count_block(self.link, self.receivers, {name: (0, 1)}, self.seed, snr_db, 0, 1)
+            self._warm.add(name)
+
+        def work(index: int) -> dict[str, Count]:
+            first = index * block
+            spans = {
+                n: (max(c.frames - first, 0), min(self.stop.frames - first, block)) for n, c in counts.items()
+            }
+            spans = {name: (start, stop) for name, (start, stop) in spans.items() if start < stop}
+            return (
+                count_block(self.link, self.receivers, spans, self.seed, snr_db, index, block)
+                if spans
+                else {}
+            )
+
+        # Threads wait for each other at the end of a round, so long points get longer rounds.
+        behind = min(counts.values(), key=lambda count: count.frames)
+        expected = min(
+            c.frames * (self.stop.frame_errors / (c.frame_errors + 1) - 1) for c in counts.values()
+        )
+        depth = max(1, min(8, int(min(expected, behind.frames) / (block * workers))))
+        start = behind.frames // block
+        indices = range(start + self.team.rank, start + workers * depth, self.team.size)
+        shares = self.team.gather(list(pool.map(work, indices)))
+        for results in zip(*shares, strict=True):
+            for result in results:
+                for name, count in result.items():
+                    if not self.stop.reached(counts[name], block):
+                        count.seconds /= workers
+                        counts[name].add(count)
