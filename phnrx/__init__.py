@@ -14,7 +14,9 @@ from .link.phase_prior import PhasePrior
 from .link.qam import QAM
 from .receivers.demapper import Demapper
 from .receivers.detector import Detection, DetectorState
+from .receivers.ep import EPDetector
 from .receivers.presets import build_receiver
+from .receivers.rivals import DecisionDirectedDetector, PilotDetector
 from .receivers.turbo import Reception, TurboReceiver
 from .receivers.vi import VIDetector
 from .receivers.weights import load_weights, save_weights
@@ -32,6 +34,9 @@ __all__ = [
     "Demapper",
     "Detection",
     "DetectorState",
+    "EPDetector",
+    "DecisionDirectedDetector",
+    "PilotDetector",
     "Frames",
     "Grid",
     "Interleaver",

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._fourier import fft, power
 from .grid import Grid
 
 HORIZON = 14  # symbols: statistics that drift along a frame are exact this far, and extrapolated beyond
@@ -76,7 +77,7 @@ class PhasePrior:
             shapes = torch.linalg.qr(torch.cat([self._mean, shapes], 1)).Q[:, 1:]
         values, rotation = torch.linalg.eigh(shapes.T @ self._apply(shapes, 0))
         values, shapes = values.flip(0)[: rank - 1], shapes @ rotation.flip(1)[:, : rank - 1]
-        kept = torch.fft.fft(shapes, dim=0, norm="ortho").abs().square() @ values
+        kept = values @ power(fft(shapes.T))
 
         blocks = self._blocks(torch.cat([self._mean, shapes], 1))
         before, across, after = (

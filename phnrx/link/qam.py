@@ -44,6 +44,12 @@ class QAM(nn.Module):
         check_shape("bits", bits, self.bits)
         return torch.complex(self._level(bits[..., 0::2]), self._level(bits[..., 1::2]))
 
+    def nearest(self, values: Tensor) -> Tensor:
+        """The closest constellation point to each complex value."""
+        top = 2**self.axis_bits - 1
+        steps = (torch.view_as_real(values) / (2 * self.half_spacing)).floor() * 2 + 1
+        return torch.view_as_complex(steps.clamp(-top, top) * self.half_spacing)
+
     def by_axis(self, values: Tensor) -> Tensor:
         """Rearrange one value per bit, [..., 2 K], as [K, ..., 2], with I and Q last."""
         return values.unflatten(-1, (self.axis_bits, 2)).movedim(-2, 0)

@@ -56,17 +56,22 @@ def fft_tables(size: int) -> tuple[np.ndarray, np.ndarray]:
     return np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64).view(np.float32), order
 
 
-@routine
+@inline
 def read(source: Array, first: int, stop: int, symbol: int, target: Pointer) -> None:
     """Transpose one symbol of frames `first` onward into lanes. Spare lanes repeat the last frame."""
+    read_some(source, first, stop, symbol, target, source.shape[2])
+
+
+@routine
+def read_some(source: Array, first: int, stop: int, symbol: int, target: Pointer, count: int) -> None:
     width, out = source.shape[2], simd.floats(target)
-    for begin in range(0, width, 64):  # in pieces that stay in the first-level cache
+    for begin in range(0, count, 64):  # in pieces that stay in the first-level cache
         for lane in range(LANES):
             frame = min(first + lane, stop - 1, len(source) - 1)
             row = at(
                 simd.pointer(source), (frame * source.shape[1] + min(symbol, source.shape[1] - 1)) * width
             )
-            for i in range(begin, min(begin + 64, width)):
+            for i in range(begin, min(begin + 64, count)):
                 out[i * LANES + lane] = row[i]
 
 
