@@ -1,13 +1,13 @@
-ep_unfolded:
-  iterations: 6
-  detector:
-    _target_: phnrx.EPDetector
-    iterations: 3
-    resumed_iterations: 1
-    rank: null
-    continuity: true
-    hypotheses: true
-  decoder: {iterations: 3, rule: sum_product, schedule: flooding, scale: 1.0, offset: 0.0, early_stop: true}
-  learn: [damping, scales, temperature]
-  shared: false
-  weights: shipped
+# @package receivers.ep_unfolded
+iterations: 6
+detector:
+  _target_: phnrx.EPDetector
+  iterations: 3
+  resumed_iterations: 1
+  rank: null
+  continuity: true
+  hypotheses: true
+decoder: {iterations: 3, rule: sum_product, schedule: flooding, scale: 1.0, offset: 0.0, early_stop: true}
+learn: [damping, scales, temperature]
+shared: false
+weights: shipped

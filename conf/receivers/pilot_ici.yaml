@@ -1,4 +1,4 @@
-pilot_ici:
-  iterations: 1
-  detector: {_target_: phnrx.PilotDetector, taps: 4}
-  decoder: {iterations: 18, rule: sum_product, schedule: flooding, scale: 1.0, offset: 0.0, early_stop: true}
+# @package receivers.pilot_ici
+iterations: 1
+detector: {_target_: phnrx.PilotDetector, taps: 4}
+decoder: {iterations: 18, rule: sum_product, schedule: flooding, scale: 1.0, offset: 0.0, early_stop: true}

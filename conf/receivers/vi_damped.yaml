@@ -1,7 +1,7 @@
-vi_damped:
-  iterations: 3
-  detector: {_target_: phnrx.VIDetector, iterations: 5, fallback: null}
-  decoder: {iterations: 6, rule: sum_product, schedule: flooding, scale: 1.0, offset: 0.0, early_stop: true}
-  learn: [damping, scales]
-  shared: false
-  weights: shipped
+# @package receivers.vi_damped
+iterations: 3
+detector: {_target_: phnrx.VIDetector, iterations: 5, fallback: null}
+decoder: {iterations: 6, rule: sum_product, schedule: flooding, scale: 1.0, offset: 0.0, early_stop: true}
+learn: [damping, scales]
+shared: false
+weights: shipped

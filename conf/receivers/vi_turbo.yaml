@@ -1,4 +1,4 @@
-vi_turbo:
-  iterations: 3
-  detector: {_target_: phnrx.VIDetector, iterations: 5, fallback: null}
-  decoder: {iterations: 6, rule: sum_product, schedule: flooding, scale: 1.0, offset: 0.0, early_stop: true}
+# @package receivers.vi_turbo
+iterations: 3
+detector: {_target_: phnrx.VIDetector, iterations: 5, fallback: null}
+decoder: {iterations: 6, rule: sum_product, schedule: flooding, scale: 1.0, offset: 0.0, early_stop: true}

@@ -39,13 +39,17 @@ def build_receiver(
         **settings: The keys of the receiver's config: `iterations=5`, `decoder={"rule": "min_sum"}`,
             `weights="best.ckpt"`, or `weights=None` for an untrained receiver.
     """
+    return assemble(name, merged(preset(name), settings), link, oscillator)
+
+
+def preset(name: str) -> dict[str, Any]:
+    """A named receiver's settings."""
     folder = files("phnrx.conf") / "receivers"
     known = sorted(
         file.name.removesuffix(".yaml") for file in folder.iterdir() if file.name.endswith(".yaml")
     )
     check_choice("the receiver", name, known)
-    preset = yaml.safe_load((folder / f"{name}.yaml").read_text())[name]
-    return assemble(name, merged(preset, settings), link, oscillator)
+    return yaml.safe_load((folder / f"{name}.yaml").read_text())
 
 
 def assemble(

@@ -1,0 +1,3 @@
+# @package _global_
+# The link as it is configured, alone.
+links: [{}]

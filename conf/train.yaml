@@ -1,0 +1,40 @@
+defaults:
+  - simulation
+  - _self_
+  - receiver: vi_unfolded
+  - mix: none
+  - override oscillator: ar1_6deg
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+snr_db: null  # [lowest, highest]; null follows train.snr_above_db
+train:
+  steps: 400
+  frames: 24  # in each step and process
+  pool: 512  # simulated frames, of which a step takes the most instructive
+  learning_rate: 0.03
+  snr_above_db: [1, 7]  # from where a receiver without phase noise has FER 0.1
+  checkpointing: false  # true recomputes each turbo iteration, to save memory
+  processes: 1  # on each node; more than one uses DDP
+  nodes: 1
+validation: {every: 25, frames: 8192}
+benchmark: {frame_errors: 100, frames: 20000}
+
+hydra:
+  help:
+    template: |
+      phnrx-train: learn the per-iteration coefficients of a receiver.
+
+      Examples:
+        phnrx-train                                    vi_unfolded on the paper's link at 6 degrees
+        phnrx-train receiver=vi_unfolded oscillator.rms_deg=6 out=runs/mine     the same out resumes
+        phnrx-train receiver=ep_unfolded oscillator=wiener
+        phnrx-train 'receiver.learn=[damping]' receiver.shared=true 'snr_db=[21,26]'
+        phnrx-train decoder.rule=min_sum 'receiver.learn=[decoder.scale,decoder.offset]' oscillator=none
+        phnrx-train train.processes=2
+        phnrx-train --multirun seed=1,2,3
+
+      Groups, chosen as in code=wifi:
+      $APP_CONFIG_GROUPS
+      Keys, set as in train.steps=100:
+      $CONFIG
