@@ -12,6 +12,7 @@ target_fer: 0.01
 by_iteration: [vi_turbo]
 scan: {key: null, values: []}
 compare: []
+export: {path: null, frames: 20}  # .npz, .mat or .sigmf-meta: write frames for phnrx-decode, and stop
 
 hydra:
   help:
@@ -26,6 +27,7 @@ hydra:
         phnrx-eval out=runs/long stop.frames=1e6       the same out resumes or extends a run
         phnrx-eval --multirun oscillator.rms_deg=3,6,9 out=runs/grid
         phnrx-eval 'compare=[runs/grid/0,runs/grid/1]'
+        phnrx-eval export.path=frames.npz snr_db=24
 
       Groups, chosen as in code=wifi. tx_oscillator and assumed_oscillator take an oscillator too.
       $APP_CONFIG_GROUPS

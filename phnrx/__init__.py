@@ -12,9 +12,11 @@ from .link.link import Frames, Link, Observation
 from .link.oscillator import AR1, Oscillator, Wiener
 from .link.phase_prior import PhasePrior
 from .link.qam import QAM
+from .link.spectra import Mask, PoleZero, SpectralOscillator, standard_oscillator
 from .receivers.demapper import Demapper
 from .receivers.detector import Detection, DetectorState
 from .receivers.ep import EPDetector
+from .receivers.noise import estimate_noise_var
 from .receivers.presets import build_receiver
 from .receivers.rivals import DecisionDirectedDetector, PilotDetector
 from .receivers.turbo import Reception, TurboReceiver
@@ -29,29 +31,34 @@ __all__ = [
     "BPDecoder",
     "Channel",
     "ChannelEstimator",
+    "DecisionDirectedDetector",
     "Decoded",
     "DecoderState",
     "Demapper",
     "Detection",
     "DetectorState",
     "EPDetector",
-    "DecisionDirectedDetector",
-    "PilotDetector",
     "Frames",
     "Grid",
     "Interleaver",
     "LDPCCode",
     "Link",
+    "Mask",
     "Observation",
     "Oscillator",
     "PhasePrior",
+    "PilotDetector",
+    "PoleZero",
     "Reception",
+    "SpectralOscillator",
     "TurboReceiver",
     "VIDetector",
     "Wiener",
     "build_receiver",
+    "estimate_noise_var",
     "load_weights",
     "save_weights",
     "set_backend",
+    "standard_oscillator",
     "unfold",
 ]

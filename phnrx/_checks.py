@@ -1,7 +1,7 @@
 """Argument checks whose messages name the cause."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -25,6 +25,14 @@ def check_real(name: str, value: Any, low: float = -math.inf, high: float = math
         span = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
         raise ValueError(f"{name} must be {span}, not {value!r}")
     return float(value)
+
+
+def check_reals(name: str, values: Any, low: float = -math.inf, high: float = math.inf) -> tuple[float, ...]:
+    """`check_real` for each entry of a list, an array or a tensor."""
+    values = values.tolist() if hasattr(values, "tolist") else values
+    if isinstance(values, str) or not isinstance(values, Sequence):
+        raise ValueError(f"{name} must be a list of numbers, not {values!r}")
+    return tuple(check_real(f"each of {name}", value, low, high) for value in values)
 
 
 def check_positive(name: str, value: Any) -> float:

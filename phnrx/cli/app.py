@@ -49,7 +49,10 @@ def _respell(argument: str, sweeping: bool) -> str:
     if key in ("tx_oscillator", "assumed_oscillator"):
         return f"oscillator@{argument}"
     is_range = key == "snr_db" and value.startswith("range(")
-    is_path = key.rpartition(".")[2] in ("out", "input", "path", "weights") and value not in ("", "null")
+    is_path = key.rpartition(".")[2] in ("out", "input", "known", "path", "weights") and value not in (
+        "",
+        "null",
+    )
     if (is_range or is_path) and value[0] not in "'\"" and not (sweeping and "," in value):
         return "{}='{}'".format(key, value.replace("'", r"\'").replace("${", r"\${"))
     return argument

@@ -2,6 +2,7 @@
 
 from omegaconf import DictConfig
 
+from .._build import build
 from .app import choose_device, launch, resolved
 
 
@@ -11,6 +12,8 @@ def evaluate(config: DictConfig) -> None:
     settings = resolved(config)
     if settings["compare"]:
         experiments.compare(settings)
+    elif build("export", settings["export"], lambda path, frames: path) is not None:
+        experiments.export(settings, choose_device(settings["device"]))
     else:
         experiments.run(settings, choose_device(settings["device"]))
 

@@ -1,17 +1,18 @@
-"""What phnrx-eval can do: one sweep, a sweep for each value of a setting, or a figure of finished runs."""
+"""What phnrx-eval can do: one sweep, a scan of sweeps, a figure of finished runs, or a file of frames."""
 
 import copy
 from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from .._build import build
 from .._checks import check_int, check_real
 from ..link.link import Link
 from ..receivers.turbo import TurboReceiver
-from ..sweep.blocks import block_frames
+from ..sweep.blocks import block_frames, seeded
 from ..sweep.counts import snr_at
 from ..sweep.folder import digest, exclusive, flatten
 from ..sweep.recorder import Recorder
@@ -19,6 +20,7 @@ from ..sweep.results import Point, curves, load_results, write_csv
 from ..sweep.runner import Stop, Sweep
 from ..sweep.team import Team, assembled
 from . import report
+from .containers import write_arrays
 from .settings import (
     LINK_KEYS,
     Settings,
@@ -28,6 +30,8 @@ from .settings import (
     parse_snrs,
     receiver_settings,
 )
+
+MAX_EXPORTED_SAMPLES = 1 << 20
 
 
 def run(settings: Settings, device: torch.device) -> None:
@@ -146,3 +150,18 @@ def compare(settings: Settings) -> None:
             save_figure(error_rate_figure(curves(points), rate, ""), folder / f"{rate}.png")
     report.print_results(points, target_fer, ())
     report.say(f"The plots are in {folder}.")
+
+
+def export(settings: Settings, device: torch.device) -> None:
+    """Write frames at the highest SNR, in the layout that phnrx-decode reads."""
+    link, snr_db = make_link(settings, device), parse_snrs(settings["snr_db"])[-1]
+    most = max(1, MAX_EXPORTED_SAMPLES // (link.symbols * link.grid.fft_size))
+    count = check_int("export.frames", settings["export"]["frames"], 1, most)
+    frames = link(count, snr_db, seeded(device, "export", check_int("seed", settings["seed"], 0)))
+    tensors = frames.observed._asdict() | {"bits": frames.bits.byte(), "sent": frames.symbols}
+    layout = {"sample_rate": link.grid.sample_rate, "prefix": 0, "rows": 1, "symbols_per_frame": link.symbols}
+    arrays = {name: x.cpu().numpy() for name, x in tensors.items()} | {
+        k: np.array(v) for k, v in layout.items()
+    }
+    write_arrays(Path(str(settings["export"]["path"])).expanduser(), arrays)
+    report.say(f"Wrote {count} frames at {snr_db:g} dB to {settings['export']['path']}")

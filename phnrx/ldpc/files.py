@@ -40,7 +40,7 @@ class _Numbers:
 
     def _parse(self, lines: list[tuple[int, str]]) -> Iterator[list[int]]:
         started = False
-        for self.line, text in lines:  # noqa: B020
+        for self.line, text in lines:
             words = [word for word in _SEPARATOR.split(_COMMENT.split(text, 1)[0]) if word]
             matches = [_INTEGER.fullmatch(word) for word in words]
             if words and all(matches):

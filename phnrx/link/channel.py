@@ -10,7 +10,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_choice, check_int, check_positive, check_real
+from .._checks import check_choice, check_int, check_positive, check_real, check_reals
 from .grid import Grid
 
 
@@ -34,10 +34,7 @@ class Channel:
         check_choice("fading", self.fading, ("symbol", "frame", "none"))
         check_choice("the unit of the delays", self.unit, ("s", "ns", "samples"))
         for name, low in (("delays", 0), ("powers_db", -math.inf)):
-            if not hasattr(values := getattr(self, name), "__len__") or isinstance(values, str):
-                raise ValueError(f"{name} must be a list, not {values!r}")
-            values = values.tolist() if hasattr(values, "tolist") else values
-            object.__setattr__(self, name, tuple(check_real(f"each of {name}", x, low) for x in values))
+            object.__setattr__(self, name, check_reals(name, getattr(self, name), low))
         if not self.delays or len(self.delays) != len(self.powers_db):
             raise ValueError(f"a channel has {len(self.delays)} delays but {len(self.powers_db)} powers_db")
 

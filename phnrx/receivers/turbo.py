@@ -105,7 +105,7 @@ class TurboReceiver(nn.Module):
                 outputs = latest
             else:  # the bits are kept for each iteration; the rest is overwritten where that is safe
                 for i, new in enumerate(latest):
-                    fresh = i == 0 or keep or torch.is_grad_enabled() and new.requires_grad or i == 3
+                    fresh = i == 0 or keep or (torch.is_grad_enabled() and new.requires_grad) or i == 3
                     outputs[i] = (outputs[i].index_copy if fresh else outputs[i].index_copy_)(0, active, new)
             history.append(outputs[0])
             posteriors.append(outputs[1])

@@ -1,0 +1,32 @@
+defaults:
+  - common
+  - receivers: [ep_turbo]
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+input: ???  # .npz, .mat or SigMF
+known: null  # a second file with channel, noise_var or training
+offset: 0  # samples to skip at the start of a stream
+prefix: null  # whether symbols have their cyclic prefix; null tells from the shape
+rows: null  # whether symbols are rows, not columns; null tells from the shape
+symbols_per_frame: null  # with code=none, for a stream of frames
+training: false  # true: each frame starts with a training symbol, the file's or else phnrx's own
+noise_var: null  # overrides the file's; with neither, it is estimated
+
+hydra:
+  help:
+    template: |
+      phnrx-decode: run a receiver on recorded samples. Timing and carrier offset must be corrected already.
+
+      Examples:
+        phnrx-eval export.path=frames.npz snr_db=24      makes a file to try
+        phnrx-decode input=frames.npz
+        phnrx-decode input=capture.npz grid=wifi_ht20 code=none 'receivers=[ep_turbo]'
+        phnrx-decode input=radio.sigmf-meta known=training.mat offset=320 prefix=true oscillator=wiener
+        phnrx-decode --multirun input=frames.npz oscillator.rms_deg=2,4,8
+
+      Groups, chosen as in grid=wifi_ht20:
+      $APP_CONFIG_GROUPS
+      Keys, set as in oscillator.rms_deg=5:
+      $CONFIG

@@ -1,0 +1,4 @@
+_target_: phnrx.Mask.from_file
+path: ???
+base_carrier_hz: null
+carrier_hz: null

@@ -1,0 +1,222 @@
+"""What phnrx-decode does: a recording through a receiver, a few frames at a time."""
+
+import math
+import shutil
+import tempfile
+import zipfile
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._files import replacing
+from .._fourier import fft, phasor, power
+from ..link.estimation import ChannelEstimator
+from ..link.link import Link, Observation
+from ..receivers.demapper import Demapper
+from ..receivers.ep import EPDetector
+from ..receivers.noise import estimate_noise_var
+from ..receivers.turbo import TurboReceiver
+from ..sweep.folder import exclusive
+from ..sweep.plots import constellation_figure, phase_figure, save_figure
+from .recording import Recording
+from .report import say
+from .settings import Settings, make_link, make_receivers
+
+_CHUNK_SAMPLES = 1 << 16
+_PLOTTED_SAMPLES = 1 << 13
+_POWER_MISMATCH = 10.0
+
+
+@torch.inference_mode()
+def decode(settings: Settings, device: torch.device) -> None:
+    simulated = settings | {"channel": {"_target_": "phnrx.Channel.awgn"}}
+    link = make_link(simulated, device)
+    recording = Recording(settings, link.grid, link.symbols if link.code.graph.edges else None)
+    if recording.trained:
+        link = make_link(simulated | {"channel_knowledge": "estimated"}, device)
+    receivers, source = make_receivers(settings, link), _Source(recording, link)
+    if recording.left_over:
+        say(f"The last {recording.left_over} samples do not fill a frame, and are left out.")
+    for name, receiver in receivers.items():
+        folder = Path(settings["out"]) / (
+            "" if len(receivers) == 1 else "".join(c if c.isalnum() else "_" for c in name)
+        )
+        with exclusive(folder):
+            tally = _decode_all(source, receiver, folder)
+        notes = [f"{recording.frames} frames of {recording.data_symbols} symbols"]
+        for label in ("frames failing their checks", "wrong data symbols", "wrong bits"):
+            notes += [f"{tally[label]} {label} of {tally['all ' + label]}"] * bool(tally["all " + label])
+        say(f"{name}: {'; '.join(notes)}")
+        say(f"Wrote decoded.npz, constellation.png and phase.png in {folder}")
+
+
+class _Source:
+    """Chunks of a recording as a receiver's arguments, scaled to unit power."""
+
+    def __init__(self, recording: Recording, link: Link) -> None:
+        self.recording, self.link = recording, link
+        self.coded = bool(link.code.graph.edges)
+        self.estimator = link.estimator
+        if recording.training:
+            training = torch.from_numpy(recording.training.take(np.zeros(1, np.int64))[0])
+            self.estimator = ChannelEstimator(link.grid, training).to(link.precision.device)
+        self.gauge = (
+            None
+            if recording.noise_var
+            else EPDetector(link.qam, link.grid, link.phase_noise).to(link.precision.device)
+        )
+
+    def chunks(self) -> Iterator[tuple[range, range]]:
+        """Whole frames, or whole pilot periods of a frame that is too long."""
+        frames, length = self.recording.frames, self.recording.data_symbols
+        room, period = max(1, _CHUNK_SAMPLES // self.link.grid.fft_size), len(self.link.grid.data_counts)
+        span = length if self.coded else min(length, max(room, period) // period * period)
+        step = max(1, room // length)
+        for first in range(0, frames, step):
+            for start in range(0, length, span):
+                yield range(first, min(first + step, frames)), range(start, min(start + span, length))
+
+    def observe(self, frames: range, symbols: range, turned: float) -> tuple[Observation, np.ndarray]:
+        """The chunk, de-rotated by `turned` radians, and the power that each frame was divided by."""
+        recording, device = self.recording, self.link.precision.device
+        samples = recording.samples(frames, symbols) * np.exp(-1j * turned)
+        unit = np.mean(np.abs(samples) ** 2, (1, 2), keepdims=True)
+        unit[unit == 0] = 1
+
+        def scaled(values: np.ndarray) -> Tensor:
+            return torch.from_numpy(values / np.sqrt(unit)).to(device, torch.complex64)
+
+        received, stated = scaled(samples), recording.lookup("noise_var", frames, symbols)
+        noise_var = (
+            None if stated is None else torch.from_numpy(stated.real / unit)[..., 0].to(device, torch.float32)
+        )
+        if (given := recording.lookup("channel", frames, symbols)) is not None:
+            channel = scaled(given)
+            expected = power(channel).mean((1, 2))
+            ratio = float((expected + (0 if noise_var is None else noise_var.mean(1))).median())
+            if not 1 / _POWER_MISMATCH < ratio < _POWER_MISMATCH and samples.any():
+                raise ValueError(
+                    f"{recording.settings['input']}: channel and noise_var predict {ratio:.3g} times the power of "
+                    "received. They must share its scale, with a unitary FFT and unit-energy symbols"
+                )
+        else:
+            assert self.estimator
+            guess = received.real.new_full((len(frames),), 1e-3) if noise_var is None else noise_var[:, 0]
+            estimate, error = self.estimator(
+                scaled(recording.samples(frames, range(-1, 0)))[:, 0], guess, self.link.leakage
+            )
+            channel, noise_var = estimate[:, None], None if noise_var is None else noise_var + error[:, None]
+        if noise_var is None:
+            assert self.gauge
+            noise_var = estimate_noise_var(self.gauge, received, channel)[:, None]
+        return Observation(received, channel, noise_var.expand(received.shape[:2])), unit[..., 0]
+
+
+def _decode_all(source: _Source, receiver: TurboReceiver, folder: Path) -> Counter[str]:
+    recording, link = source.recording, source.link
+    tally: Counter[str] = Counter()
+    turned = 0.0
+    with ExitStack() as stack:
+        spools: dict[str, tuple[IO[bytes], np.dtype, tuple[int, ...]]] = {}
+        for frames, symbols in source.chunks():
+            turned *= symbols.start > 0
+            observed, unit = source.observe(frames, symbols, turned)
+            results = _decode_chunk(source, receiver, observed)
+            if not spools:
+                pictures = observed, results["phase"]
+            results["phase"] = results["phase"] + turned
+            if link.referenced:  # a free-running phase goes on from where the last chunk left it
+                turned = float(results["phase"][-1, -1].mean())
+            arrays = {name: value.cpu().numpy() for name, value in results.items()}
+            arrays["noise_var"] = observed.noise_var.cpu().numpy() * unit
+            _tally(tally, source, arrays, frames, symbols)
+            for name, array in arrays.items():
+                if name not in spools:
+                    by_frame = source.coded and name in ("llr", "bits", "converged")
+                    lead = (
+                        (*(recording.shape[:-1] or (1,)), *array.shape[1:])
+                        if by_frame
+                        else (*recording.shape, *array.shape[2:])
+                    )
+                    spools[name] = stack.enter_context(tempfile.TemporaryFile(dir=folder)), array.dtype, lead
+                spools[name][0].write(array.tobytes())
+        with replacing(folder / "decoded.npz") as file, zipfile.ZipFile(file, "w") as archive:
+            for name, (spool, dtype, shape) in spools.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array_header_1_0(
+                        member, {"descr": dtype.str, "fortran_order": False, "shape": shape}
+                    )
+                    spool.seek(0)
+                    shutil.copyfileobj(spool, member)
+    _draw(link, *pictures, folder)
+    return tally
+
+
+def _decode_chunk(source: _Source, receiver: TurboReceiver, observed: Observation) -> dict[str, Tensor]:
+    link, (received, channel, noise_var) = source.link, observed
+    if source.coded:
+        found = receiver(*observed)
+        results = {
+            "llr": found.posterior,
+            "bits": found.bits.byte(),
+            "converged": found.converged,
+            "phase": found.phase,
+        }
+        # The decoder knows nothing of the filler bits.
+        llr = (
+            Demapper(link.qam, link.grid)
+            .to(received.device)(received * phasor(-found.phase), channel, noise_var)
+            .llr
+        )
+        llr.flatten(1)[:, link.interleaver.positions] = found.posterior
+    else:
+        detection = receiver.detector(*observed)
+        llr, phase = detection.llr, getattr(detection, "phase", None)
+        results = {
+            "llr": llr,
+            "bits": (llr > 0).byte(),
+            "phase": torch.zeros_like(received.real) if phase is None else phase,
+        }
+    length = received.shape[1]
+    symbols = link.qam((llr > 0).float()).where(
+        link.grid.pattern(length).data, link.grid.pilots(length, llr.dtype)
+    )
+    return results | {"symbols": symbols}
+
+
+def _tally(
+    tally: Counter[str], source: _Source, arrays: dict[str, np.ndarray], frames: range, symbols: range
+) -> None:
+    """Compare with what was sent, where the file has it."""
+    recording, link, wrong = source.recording, source.link, {}
+    if (sent := recording.lookup("sent", frames, symbols)) is not None:
+        data = link.grid.pattern(len(symbols)).data.cpu().numpy()
+        wrong["wrong data symbols"] = (np.abs(arrays["symbols"] - sent) > link.qam.half_spacing)[:, data]
+    if source.coded:
+        wrong["frames failing their checks"] = ~arrays["converged"]
+        bits = recording.arrays.get("bits")
+        if bits and bits.shape[-1:] == (link.code.k,) and bits.rows == recording.frames:
+            wrong["wrong bits"] = arrays["bits"] != bits.take(np.array(frames)).real
+    for label, flags in wrong.items():
+        tally.update({label: int(flags.sum()), f"all {label}": flags.size})
+
+
+def _draw(link: Link, observed: Observation, phase: Tensor, folder: Path) -> None:
+    received, channel, _ = observed
+    shown = (link.grid.pattern(received.shape[1]).data & (power(channel) > 0)).expand(received.shape)
+    before, after = (
+        (fft(received * phasor(-x)) / channel)[shown][:_PLOTTED_SAMPLES].cpu().numpy()
+        for x in (0 * phase, phase)
+    )
+    save_figure(constellation_figure(before, after), folder / "constellation.png")
+    track = phase[0, : math.ceil(_PLOTTED_SAMPLES / link.grid.fft_size)].cpu().numpy()
+    save_figure(
+        phase_figure({"estimated": track}, link.grid.symbol_length, link.grid.sample_rate),
+        folder / "phase.png",
+    )

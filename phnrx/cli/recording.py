@@ -1,0 +1,268 @@
+"""A recording's arrays, in whatever shape they were saved, as consecutive OFDM symbols."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_flag, check_int, check_real
+from ..link.grid import Grid
+from .containers import Arrays, read_arrays
+
+_COMPLEX = ("received", "channel", "training", "sent")
+_REAL = ("noise_var", "bits", "sample_rate", "prefix", "rows", "symbols_per_frame")
+_NAME = re.compile(rf"({'|'.join(_COMPLEX + _REAL)})(?:_?(re|real|i)|_?(im|imag|q))?", re.I)
+
+
+@dataclass
+class Table:
+    """A complex array that is read a few rows at a time, whatever its layout on the disk."""
+
+    real: np.ndarray
+    imag: np.ndarray | None = None
+
+    def view(self, change: Any) -> "Table":
+        return Table(change(self.real), None if self.imag is None else change(self.imag))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.real.shape
+
+    @property
+    def rows(self) -> int:
+        return math.prod(self.shape[:-1])
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        """Rows of the flattened leading axes, as complex128 [len(rows), last axis]."""
+        table = self.view(np.atleast_2d)
+        picked = table.view(lambda array: array[np.unravel_index(rows, table.shape[:-1])])
+        values = np.array(picked.real, np.complex128)
+        if picked.imag is not None:
+            values.imag = picked.imag
+        return values
+
+
+class Recording:
+    """`frames` frames of `length` symbols each, counting any training symbol at the start of a frame.
+
+    Args:
+        settings: Those of phnrx-decode.
+        grid: The grid.
+        data_symbols: In a frame, if a code fixes that.
+
+    Attributes:
+        shape: The leading axes of the results: (frames, data symbols), or (symbols,) for a plain list.
+        left_over: Samples at the end that do not fill a frame.
+    """
+
+    def __init__(self, settings: dict[str, Any], grid: Grid, data_symbols: int | None) -> None:
+        self.grid, self.settings = grid, settings
+        arrays = self._load(settings["input"])
+        if settings["known"] is not None:
+            arrays |= {k: v for k, v in self._load(settings["known"]).items() if k != "received"}
+        self.arrays = arrays
+        try:
+            self._arrange(data_symbols)
+        except ValueError as error:
+            raise ValueError(f"{settings['input']}: {error}") from None
+
+    @staticmethod
+    def _load(path: str) -> dict[str, Table]:
+        parts: dict[str, Arrays] = {}
+        for key, array in read_arrays(path, lambda name: bool(_NAME.fullmatch(name))).items():
+            found = _NAME.fullmatch(key)
+            assert found
+            part, group = (
+                "real" if found[2] else "imag" if found[3] else "whole",
+                parts.setdefault(found[1].lower(), {}),
+            )
+            if part in group:
+                raise ValueError(
+                    f"{path}: {found[1].lower()} is there twice, under names that differ in spelling"
+                )
+            group[part] = array
+        tables = {}
+        for name, group in parts.items():
+            array = group.get("whole")
+            if array is None or len(group) > 1:
+                if group.keys() != {"real", "imag"} or group["real"].shape != group["imag"].shape:
+                    raise ValueError(
+                        f"{path}: {name} must be one array, or real and imaginary parts of one shape"
+                    )
+                table = Table(group["real"], group["imag"])
+            elif array.dtype.names:
+                table = Table(array["real"], array["imag"])
+            elif name in _COMPLEX and array.dtype.kind != "c" and array.ndim > 1 and array.shape[-1] == 2:
+                table = Table(array[..., 0], array[..., 1])
+            elif name == "received" and array.dtype.kind != "c":
+                if array.ndim < 2 or len(array) != 2:
+                    raise ValueError(
+                        f"{path}: received is real; save complex numbers, or pairs along a last axis of 2"
+                    )
+                table = Table(array[0], array[1])
+            else:
+                table = Table(array)
+            if table.real.size:  # MATLAB's [] stands for "not given"
+                tables[name] = table
+        return tables
+
+    def _option(self, name: str) -> Any:
+        """A setting, or else the file's variable of that name."""
+        if self.settings.get(name) is not None or name not in self.arrays:
+            return self.settings.get(name)
+        if self.arrays[name].real.size != 1:
+            raise ValueError(f"{name} must be one number")
+        value = self.arrays[name].real.item()
+        return bool(value) if name in ("prefix", "rows") else value
+
+    def _arrange(self, data_symbols: int | None) -> None:
+        grid, arrays = self.grid, self.arrays
+        if "received" not in arrays:
+            raise ValueError("there is no array named received, or it is empty")
+        if (rate := self._option("sample_rate")) and abs(
+            check_real("sample_rate", rate) / grid.sample_rate - 1
+        ) > 1e-3:
+            raise ValueError(f"its sample rate is {rate:g} Hz, but the grid's is {grid.sample_rate:g} Hz")
+        self.trained = (
+            ("training" in arrays
+            and "channel" not in arrays)
+            or check_flag("training", self.settings["training"])
+        )
+        if not self.trained and "channel" not in arrays:
+            raise ValueError(
+                "there is no channel; add it or a training symbol, or give known=FILE or training=true"
+            )
+        stated = self._option("symbols_per_frame")
+        stated = stated if stated is None else check_int("symbols_per_frame", stated)
+        if data_symbols and stated not in (None, data_symbols):
+            raise ValueError(f"its frames have {stated} symbols, but the code fills {data_symbols}")
+        self.length = ((data_symbols or stated) or -self.trained) + self.trained  # 0 if it is not fixed
+
+        self.received = self._as_symbols(arrays["received"])
+        shape, total = self.received.shape, self.received.rows
+        framed = self.length > 0 or len(shape) > 2
+        self.length = self.length or shape[-2]
+        if len(shape) > 2 and shape[-2] % self.length:
+            raise ValueError(f"received has {shape[-2]} symbols in a frame, but {self.length} are needed")
+        self.frames = total // self.length
+        if not self.frames or self.length <= self.trained:
+            raise ValueError(f"received holds {total} symbols, too few for one frame")
+        self.left_over += total % self.length * shape[-1]
+        self.data_symbols = self.length - self.trained
+        self.shape = (self.frames, self.data_symbols) if framed else (self.data_symbols,)
+        if len(shape) > 3 and shape[-2] == self.length:
+            self.shape = (*shape[:-2], self.data_symbols)
+
+        self.channel = None if self.trained else self._by_subcarrier("channel")
+        self.sent = self._by_subcarrier("sent") if "sent" in arrays else None
+        self.training = self._by_subcarrier("training") if self.trained and "training" in arrays else None
+        if self.training and self.training.rows > 1:
+            raise ValueError(f"training must be one symbol of {grid.fft_size} subcarriers")
+        self.noise_var = None
+        if self.settings["noise_var"] is not None:
+            self.noise_var = Table(np.full((1, 1), check_real("noise_var", self.settings["noise_var"], 0)))
+        elif "noise_var" in arrays:
+            self.noise_var = self._fitted(
+                "noise_var", arrays["noise_var"].view(lambda a: (a.T if self.columns else a)[..., None])
+            )
+
+    def _as_symbols(self, table: Table) -> Table:
+        """[..., symbols, N or N + prefix], as a view of the same memory."""
+        size, offset = self.grid.fft_size, check_int("offset", self.settings["offset"], 0)
+        prefix, rows = (
+            x if x is None else check_flag(k, x) for k in ("prefix", "rows") for x in [self._option(k)]
+        )
+        widths = {
+            size + self.grid.cyclic_prefix * has for has in ((False, True) if prefix is None else (prefix,))
+        }
+        shape, self.left_over, self.columns = table.shape, 0, False
+        if sum(length > 1 for length in shape) > 1:
+            if (
+                rows is None
+                and shape[0] in widths
+                and shape[-1] in widths
+                and str(self.settings["input"]).lower().endswith(".mat")
+            ):
+                raise ValueError(
+                    f"received has shape {list(shape)}, so symbols could be rows or columns; set rows=true or rows=false"
+                )
+            self.columns = rows is False or (rows is None and shape[-1] not in widths and shape[0] in widths)
+            table = table.view(np.transpose) if self.columns else table
+            if table.shape[-1] in widths and not offset:
+                return table
+            if len(shape) > 2 or table.shape[-1] < 2 * size:
+                expected = " or ".join(map(str, sorted(widths)))
+                raise ValueError(
+                    f"received has shape {list(shape)}, but a symbol has {expected} samples"
+                    + ", and offset applies to streams alone" * bool(offset)
+                )
+        else:
+            table = table.view(np.ravel)
+        count = table.shape[-1] - offset
+        fitting = [
+            width for width in widths if len(widths) == 1 or count % (width * max(self.length, 1)) == 0
+        ]
+        if len(fitting) != 1:
+            raise ValueError(
+                "received is a stream whose length does not tell if it has cyclic prefixes; set prefix=true or prefix=false"
+            )
+        [width] = fitting
+        if count < width:
+            raise ValueError(
+                f"received has {table.shape[-1]} samples, which leaves no symbol after offset={offset}"
+            )
+        self.left_over = count % width * table.rows
+        return table.view(
+            lambda a: np.lib.stride_tricks.sliding_window_view(a[..., offset:], width, -1)[..., ::width, :]
+        )
+
+    def _by_subcarrier(self, name: str) -> Table:
+        table, size = self.arrays[name].view(np.squeeze), self.grid.fft_size
+        if table.shape[:1] == (size,) and (self.columns or table.shape[-1] != size):
+            table = table.view(np.transpose)
+        if table.shape[-1:] != (size,):
+            raise ValueError(
+                f"{name} has shape {list(self.arrays[name].shape)}, but needs all {size} subcarriers in FFT order"
+            )
+        return self._fitted(name, table)
+
+    def _fitted(self, name: str, table: Table) -> Table:
+        packets = math.prod(self.received.shape[:-2]) if self.received.real.ndim > 2 else 1
+        if table.rows not in (counts := sorted({1, packets, self.frames, self.frames * self.data_symbols})):
+            raise ValueError(
+                f"{name} has {table.rows} entries, but needs one for all, each frame or each symbol: {counts}"
+            )
+        return table
+
+    def samples(self, frames: range, symbols: range) -> np.ndarray:
+        """Complex [frames, symbols, N], without prefixes. Symbol -1 is the training symbol."""
+        index = np.array(frames)[:, None] * self.length + np.array(symbols) + self.trained
+        values = self.received.take(index.ravel())[:, -self.grid.fft_size :]
+        return self._finite("received", values.reshape(*index.shape, -1), frames)
+
+    def lookup(self, name: str, frames: range, symbols: range) -> np.ndarray | None:
+        """`channel`, `sent` or `noise_var` for those data symbols, [frames, symbols, N or 1], if it is known."""
+        if (table := getattr(self, name)) is None:
+            return None
+        index = np.array(frames)[:, None] * self.data_symbols + np.array(symbols)
+        values = table.take(index.ravel() // (self.frames * self.data_symbols // table.rows)).reshape(
+            *index.shape, -1
+        )
+        if name == "channel":  # estimates are often 0 / 0 on null subcarriers
+            values[..., ~self.grid.used.cpu().numpy()] = 0
+        return self._finite(name, values, frames)
+
+    def _finite(self, name: str, values: np.ndarray, frames: range) -> np.ndarray:
+        bad = ~np.isfinite(values) | (
+            (values.real < 0) | (values.imag != 0) if name == "noise_var" else False
+        )
+        if bad.any():
+            fault = (
+                "must be real, finite and not negative" if name == "noise_var" else "holds NaN or infinity"
+            )
+            raise ValueError(
+                f"{self.settings['input']}: {name} {fault}, in frame {frames[np.nonzero(bad)[0][0]]}"
+            )
+        return values
