@@ -9,7 +9,7 @@ defaults:
 
 snr_db: null  # [lowest, highest]; null follows train.snr_above_db
 train:
-  steps: 400
+  steps: 200
   frames: 24  # in each step and process
   pool: 512  # simulated frames, of which a step takes the most instructive
   learning_rate: 0.03

@@ -5,13 +5,22 @@ from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import binary_cross_entropy_with_logits
 
 from ..coefficients import Coefficients
 from ..link.link import Observation
 from ..receivers.turbo import TurboReceiver
 
 _GROWTH = 3.0  # each turbo iteration counts this much more in the loss than the one before
+_SHARPNESS = 12.0
+
+
+def soft_error_rate(llr: Tensor, bits: Tensor) -> Tensor:
+    """A smooth bit error rate for each frame that does not depend on the LLRs' scale.
+
+    Cross-entropy would reward a receiver for being unsure of the frames that it loses, not for saving them.
+    """
+    margin = llr * (2 * bits - 1) / llr.square().mean(-1, keepdim=True).add(1e-12).sqrt()
+    return torch.sigmoid(-_SHARPNESS * margin).mean(-1)
 
 
 @contextmanager
@@ -46,15 +55,13 @@ def clipped_gradients(
 ) -> tuple[Tensor, dict[nn.Parameter, Tensor], Tensor]:
     """The mean loss, each parameter's gradient, and the number of frames left out as not finite.
 
-    The loss is the cross-entropy of the decoder's output after each turbo iteration. Each frame's gradient
+    The loss is `soft_error_rate` of the decoder's output after each turbo iteration. Each frame's gradient
     is cut down to the median norm. Parameters of a user's own detector get the batch's gradient.
     """
     with fully_unrolled(receiver), _copies(receiver, len(codewords)) as copies:
         losses = codewords.new_zeros(len(codewords))
         for posterior in receiver.unroll(*observed)[1]:
-            losses = losses / _GROWTH + binary_cross_entropy_with_logits(
-                posterior, codewords, reduction="none"
-            ).mean(1)
+            losses = losses / _GROWTH + soft_error_rate(posterior, codewords)
         others = [p for p in receiver.parameters() if p.requires_grad and p not in copies]
         found = torch.autograd.grad(losses.sum(), [*copies.values(), *others], materialize_grads=True)
 

@@ -12,5 +12,5 @@ links:
   - {oscillator: {rms_deg: 8}}
   - {qam: 256, oscillator: {rms_deg: 5}, snr_above_db: [0, 16]}
   - {grid: {fft_size: 128}}
-train: {steps: 770}
+train: {steps: 660}
 validation: {every: 55, frames: 2048}

@@ -125,10 +125,8 @@ class Recording:
             check_real("sample_rate", rate) / grid.sample_rate - 1
         ) > 1e-3:
             raise ValueError(f"its sample rate is {rate:g} Hz, but the grid's is {grid.sample_rate:g} Hz")
-        self.trained = (
-            ("training" in arrays
-            and "channel" not in arrays)
-            or check_flag("training", self.settings["training"])
+        self.trained = ("training" in arrays and "channel" not in arrays) or check_flag(
+            "training", self.settings["training"]
         )
         if not self.trained and "channel" not in arrays:
             raise ValueError(

@@ -147,7 +147,7 @@ class BPDecoder(nn.Module):
 def propagate(
     graph: TannerGraph, channel: Tensor, messages: Tensor | None, table: Tensor, rules: Rules
 ) -> Beliefs:
-    """Iterate on `channel` [frames, variables]; `table` [..., iterations, 3] has scale, offset and damping."""
+    """Iterate on `channel` [frames, variables]. `table` [..., iterations, 3]: scale, offset, damping."""
     # With frames innermost, a gather copies whole rows.
     channel = channel.T.contiguous().clamp(-CERTAIN, CERTAIN)
     frames = channel.shape[1]
@@ -193,7 +193,8 @@ def _sum_product(magnitude: Tensor) -> Tensor:
     for term, earlier in zip(reversed(terms), reversed(before), strict=True):
         others.append(earlier + after)
         after = after + term
-    return _phi(torch.stack(others[::-1]).clamp(1e-12, SATURATED)).clamp(max=LLR_LIMIT)
+    result = _phi(torch.stack(others[::-1]).clamp(1e-12, SATURATED))
+    return (result - 1e-11).clamp(0, LLR_LIMIT)  # an erased input silences the check, despite the clamps
 
 
 def _phi(x: Tensor) -> Tensor:

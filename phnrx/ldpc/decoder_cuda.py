@@ -7,7 +7,6 @@ definition on that device.
 
 import warnings
 import weakref
-from typing import Any
 
 import torch
 import triton
@@ -83,7 +82,7 @@ def launch(
 
 
 @triton.jit
-def _phi(x: Any) -> Any:
+def _phi(x: tl.tensor) -> tl.tensor:
     """-log tanh(x / 2), with series where the plain form would cancel."""
     x = tl.minimum(tl.maximum(x, 1e-12), _SATURATED)
     e = tl.exp(-x)
@@ -95,8 +94,13 @@ def _phi(x: Any) -> Any:
 
 @triton.jit
 def _tile(
-    layers: Any, variable: Any, layer: Any, first: Any, DEGREE: tl.constexpr, CHECKS: tl.constexpr
-) -> Any:
+    layers: tl.tensor,
+    variable: tl.tensor,
+    layer: tl.tensor,
+    first: tl.tensor,
+    DEGREE: tl.constexpr,
+    CHECKS: tl.constexpr,
+) -> tl.tuple:
     """A tile's edges, their variables, and which of them exist."""
     start, degree, checks = (
         tl.load(layers + 3 * layer),
@@ -109,7 +113,9 @@ def _tile(
 
 
 @triton.jit
-def _believe(channel: Any, sums: Any, posterior: Any, size: Any, CLEAR: tl.constexpr) -> None:
+def _believe(
+    channel: tl.tensor, sums: tl.tensor, posterior: tl.tensor, size: tl.tensor, CLEAR: tl.constexpr
+) -> None:
     for first in range(0, size, 1024):
         i = first + tl.arange(0, 1024)
         llr = tl.minimum(tl.maximum(tl.load(channel + i, i < size, 0.0), -_CERTAIN), _CERTAIN)
@@ -122,8 +128,13 @@ def _believe(channel: Any, sums: Any, posterior: Any, size: Any, CLEAR: tl.const
 
 @triton.jit
 def _failures(
-    layers: Any, variable: Any, posterior: Any, count: Any, DEGREE: tl.constexpr, CHECKS: tl.constexpr
-) -> Any:
+    layers: tl.tensor,
+    variable: tl.tensor,
+    posterior: tl.tensor,
+    count: tl.tensor,
+    DEGREE: tl.constexpr,
+    CHECKS: tl.constexpr,
+) -> tl.tensor:
     failed = 0
     for layer in range(count):
         for first in range(0, tl.load(layers + 3 * layer + 2), CHECKS):
@@ -134,7 +145,7 @@ def _failures(
 
 
 @triton.jit
-def _message(x: Any, real: Any, DEGREE: tl.constexpr, MIN_SUM: tl.constexpr) -> Any:
+def _message(x: tl.tensor, real: tl.tensor, DEGREE: tl.constexpr, MIN_SUM: tl.constexpr) -> tl.tuple:
     """The sign and the magnitude along each edge. The weakest input is set apart, so that nothing cancels."""
     size = tl.where(real, tl.abs(x), 3e38)
     weakest = tl.arange(0, DEGREE)[:, None] == tl.argmin(size, 0)[None, :]
@@ -143,25 +154,25 @@ def _message(x: Any, real: Any, DEGREE: tl.constexpr, MIN_SUM: tl.constexpr) -> 
         magnitude = tl.where(weakest, tl.min(tl.where(weakest, 3e38, size), 0)[None, :], least)
     else:
         terms = tl.where(real & ~weakest, _phi(size), 0.0)
-        magnitude = _phi(tl.sum(terms, 0)[None, :] + tl.where(weakest, 0.0, _phi(least) - terms))
+        magnitude = _phi(tl.sum(terms, 0)[None, :] + tl.where(weakest, 0.0, _phi(least) - terms)) - 1e-11
     ones = (real & (x > 0)).to(tl.int32)
     return ((tl.sum(ones, 0)[None, :] - ones) & 1) * 2.0 - 1.0, tl.minimum(magnitude, _LIMIT)
 
 
 @triton.jit
 def decode(
-    layers: Any,
-    variable: Any,
-    table: Any,
-    channel: Any,
-    posterior: Any,
-    sums: Any,
-    messages: Any,
-    converged: Any,
-    layer_count: Any,
-    size: Any,
-    edges: Any,
-    iterations: Any,
+    layers: tl.tensor,
+    variable: tl.tensor,
+    table: tl.tensor,
+    channel: tl.tensor,
+    posterior: tl.tensor,
+    sums: tl.tensor,
+    messages: tl.tensor,
+    converged: tl.tensor,
+    layer_count: tl.tensor,
+    size: tl.tensor,
+    edges: tl.tensor,
+    iterations: tl.tensor,
     DEGREE: tl.constexpr,
     CHECKS: tl.constexpr,
     MIN_SUM: tl.constexpr,

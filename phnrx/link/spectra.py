@@ -48,7 +48,7 @@ class SpectralOscillator(Oscillator):
         return torch.from_numpy(bands[1:] / lines**2), float(bands[0]) * (2 * math.pi / sample_rate) ** 2
 
     def structure(self, lags: int, sample_rate: float) -> Tensor:
-        lines, slope_var = self._lines(lags, sample_rate)
+        lines, slope_var = self._lines(2 * lags, sample_rate)
         covariance = torch.fft.fft(nn.functional.pad(lines, (1, len(lines) - 1))).real[:lags]
         return 2 * (covariance[0] - covariance) + slope_var * torch.arange(lags, dtype=torch.float64) ** 2
 

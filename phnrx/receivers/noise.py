@@ -42,5 +42,6 @@ def estimate_noise_var(detector: Detector, received: Tensor, channel: Tensor) ->
                 ((-errors / noise_var[..., None]).softmax(0) * errors).sum((0, -1)).where(data, pilot_error)
             )
             residual = (error * counted).sum((-2, -1), keepdim=True) / counted.sum()
-            noise_var = (residual + blur.minimum(residual)).clamp(min=1e-8)
+            # Strong samples pin the phase best, so the fit absorbs less noise than its variance suggests.
+            noise_var = (residual + blur / (1 + blur / noise_var)).clamp(min=1e-8)
     return (noise_var * unit)[..., 0, 0]

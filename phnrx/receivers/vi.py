@@ -186,7 +186,7 @@ def infer(
     received, channel, noise_var, prior, _, _, (data, known, hidden) = problem
     gain, depth, unit = power(channel), qam.axis_bits, qam.half_spacing
     fields = [gain.new_zeros(*gain.shape, 2)] * depth
-    leanings = fields if prior is None else (qam.by_axis(prior) / 2).contiguous().unbind()
+    leanings = tuple(fields) if prior is None else (qam.by_axis(prior) / 2).contiguous().unbind()
     bits = [(once[..., 0, None, None] * leaning).tanh() for leaning in leanings]
     other_mean, other_var = known, hidden  # of the subcarriers without data
     phase_mean = mean
