@@ -1,1 +1,1 @@
-"""Hydra configs, installed as `phnrx.conf`."""
+"""Hydra configs and the shipped weights, installed as `phnrx.conf`."""

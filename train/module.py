@@ -56,7 +56,8 @@ class Unfolding(lightning.LightningModule):
         self.register_buffer("skipped", torch.zeros((), dtype=torch.int64))
 
     def train_dataloader(self) -> DataLoader[Any]:
-        return DataLoader(range(min(self.validate_every, self.steps)), batch_size=None)  # type: ignore[arg-type]
+        steps = min(self.validate_every, max(self.steps - self.global_step, 1))  # the last epoch may be short
+        return DataLoader(range(steps), batch_size=None)  # type: ignore[arg-type]
 
     def val_dataloader(self) -> DataLoader[Any]:
         return DataLoader(range(len(self.scenarios)), batch_size=None)  # type: ignore[arg-type]

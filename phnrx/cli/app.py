@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Callable
+from importlib.resources import files
 from pathlib import Path
 from typing import Any, cast
 
@@ -62,7 +63,14 @@ def _explain(error: BaseException) -> str:
     text = str(error)
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
-        return f"{group}: there is no {name!r}; the choices are {', '.join(error.options or ())}"
+        folder = files("phnrx.conf") / group
+        choices = (
+            sorted(Path(file.name).stem for file in folder.iterdir()) if group and folder.is_dir() else []
+        )
+        return (
+            f"{group or 'config'}: there is no {name!r}"
+            + f"; the choices are {', '.join(choices)}" * bool(choices)
+        )
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} must be given, as in {error.full_key}=..."
     if found := re.match(r"Could not override '(.+?)'\.", text):

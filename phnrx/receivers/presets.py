@@ -77,6 +77,6 @@ def assemble(
         build(name, {key: settings[key] for key in ("learn", "shared")}, unfold, module=receiver)
     else:
         load_weights(
-            receiver, str(files(__package__) / "weights" / f"{name}.pt") if weights == "shipped" else weights
+            receiver, str(files("phnrx.conf") / "weights" / f"{name}.pt") if weights == "shipped" else weights
         )
     return receiver.to(link.precision.device)

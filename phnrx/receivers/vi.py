@@ -8,7 +8,7 @@ from torch import Tensor, view_as_complex, view_as_real
 from torch.nn.functional import softplus
 
 from .._checks import check_int, check_positive, check_shape
-from .._fourier import fft, ifft, power
+from .._fourier import fft, ifft, phasor, power
 from ..backend import fused_kernel
 from ..coefficients import Coefficient, Coefficients
 from ..ldpc.decoder import LLR_LIMIT
@@ -48,7 +48,7 @@ class VIDetector(Detector):
         t = (2 u dlevel/db - |h|^2 mean(w) denergy/db) / N0        b = tanh(prior / 2 + t)
 
     The bits go from the sign bit down, with x refreshed for each. The extrinsic LLR is 2 t. The cost is
-    O(N log N) a symbol.
+    O(N log N) a symbol. Pilots are symbols with v = 0, and their common phase is taken out beforehand.
 
     Args:
         qam: The constellation or its order.
@@ -83,6 +83,7 @@ class VIDetector(Detector):
         self.register_buffer("prior_mean", phase_mean.reshape(-1, size).double(), persistent=False)
         self.register_buffer("chains", fit_chain(prior), persistent=False)
         self.register_buffer("phase_power", prior.common_phase_var(HORIZON) + prior.leakage, persistent=False)
+        self.leakage = prior.leakage
         self.coefficients = Coefficients(
             features=2,
             phase_damping=Coefficient(1.0, 0.0, 2.0, "damping", steps),
@@ -99,6 +100,8 @@ class VIDetector(Detector):
         self, problem: Problem, memory: Tensor | None, call: int
     ) -> tuple[Tensor, Tensor, Tensor, None]:
         chain, mean, heat, steps, once = self._setting(problem, call)
+        given = problem
+        problem, turned = self._centre(problem, mean, heat)
         kernel = fused_kernel("receivers.vi", self.backend, *problem[:4], steps, once, mean)
         if kernel and kernel.supports(self.grid):
             llr, phase, phase_var, f2 = kernel.infer(self.qam, problem, chain, mean, heat, steps, once)
@@ -108,11 +111,10 @@ class VIDetector(Detector):
                 -LLR_LIMIT, LLR_LIMIT
             )
             phase, phase_var, f2 = beliefs.phase_mean, beliefs.phase_var, beliefs.f2
+        phase = phase if turned is None else phase + turned
         if self.fallback is not None:
             lost = (f2 > self.fallback * self.grid.fft_size)[..., None]
-            llr = torch.where(
-                lost[..., None], demap(self, problem, fft(problem.received), problem.noise_var), llr
-            )
+            llr = torch.where(lost[..., None], demap(self, given, fft(given.received), given.noise_var), llr)
             phase = torch.where(lost, 0, phase)
             phase_var = torch.where(lost, heat / problem.signal.clamp(min=1e-12), phase_var)
         return llr, phase, phase_var, None
@@ -128,8 +130,26 @@ class VIDetector(Detector):
         features = describe(heat, like, variance, self.qam) if self.coefficients.weights else None
         steps = self.coefficients.table(STEP_COEFFICIENTS, call, like, features)
         once = self.coefficients.table(("warm_start", "llr_scale"), call, like, features)
+        if self.grid.has_pilots and self.grid.use_pilots:
+            # With the data's means still at zero, the first phase update would fit the pilots to the data.
+            steps = torch.where(
+                torch.arange(steps.shape[-2:].numel(), device=like.device).view(steps.shape[-2:]) > 0,
+                steps,
+                0,
+            )
         mean = self.prior_mean.to(like.dtype).expand(symbols, -1)
         return self.chains[rows].to(like.dtype), mean, heat, steps, once
+
+    def _centre(self, problem: Problem, mean: Tensor, heat: Tensor) -> tuple[Problem, Tensor | None]:
+        """De-rotate each symbol by its pilots' common phase, shrunk towards the prior's. Returns the angle."""
+        if not (self.grid.has_pilots and self.grid.use_pilots):
+            return problem, None
+        pilots = problem.channel * problem.pattern.known
+        product = (fft(problem.received * phasor(-mean)) * pilots.conj()).sum(-1, keepdim=True)
+        strength = 2 * power(pilots).sum(-1, keepdim=True) * heat
+        error = (problem.noise_var + self.leakage * problem.signal) * problem.signal
+        turned = (product + 1e-12).angle() * strength / (strength + error).clamp(min=1e-30)
+        return problem._replace(received=problem.received * phasor(-turned)), turned
 
     def free_energy(
         self, received: Tensor, channel: Tensor, noise_var: Tensor | float, prior: Tensor | None = None
@@ -139,8 +159,9 @@ class VIDetector(Detector):
         It bounds -log p(r) from above. The arguments are those of a call.
         """
         problem = self._pose(received, channel, noise_var, prior, inspect=True)
-        chain, mean, *rest = self._setting(problem, 0)
-        q = infer(self.qam, problem, chain, mean, *rest)
+        chain, mean, heat, *tables = self._setting(problem, 0)
+        problem, _ = self._centre(problem, mean, heat)
+        q = infer(self.qam, problem, chain, mean, heat, *tables)
         size, (data, _, hidden) = self.grid.fft_size, problem.pattern
 
         odds = torch.zeros_like(q.fields) if problem.prior is None else self.qam.by_axis(problem.prior)

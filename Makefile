@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
+
+.PHONY: run test test-long lint benchmark docs wheel-check
+
+run: .venv/.run  ## the paper's experiment; make run ARGS='oscillator.rms_deg=6' changes it
+	$(BIN)/phnrx-eval $(ARGS)
+
+test: .venv/.test
+	$(BIN)/pytest $(ARGS)
+
+test-long: .venv/.test  ## the statistical checks behind the figures in the docs
+	$(BIN)/pytest -m long -s $(ARGS)
+
+lint: .venv/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: .venv/.test
+	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict --quiet
+
+wheel-check: .venv/.run
+	bash .ci/check-wheel $(BIN)/python
+
+.venv/.run: pyproject.toml constraints.txt
+	@echo "Setting up .venv; this happens once."
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(INSTALL) -e .
+	@touch $@
+
+.venv/.test: .venv/.run
+	$(INSTALL) -e '.[dev,sionna,slurm,triton]'
+	@touch $@
+
+.venv/.docs: .venv/.run
+	$(INSTALL) -e '.[docs]'
+	@touch $@

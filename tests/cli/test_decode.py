@@ -1,0 +1,194 @@
+import json
+import zipfile
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import torch
+from scipy.io import savemat
+
+from phnrx import AR1, Channel, Grid, LDPCCode, Link, Wiener
+from phnrx.cli import decoding
+from support import DATA, needs_data, rng
+
+
+def save_v73(path, arrays):
+    """As MATLAB writes it: axes reversed, complex numbers as a compound, and a 512-byte header."""
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, array in arrays.items():
+            array = np.atleast_2d(array).T
+            if array.dtype.kind == "c":
+                array = np.rec.fromarrays([array.real, array.imag], names="real,imag")
+            file.create_dataset(name, data=array, compression="gzip")
+
+
+SAVERS = {
+    "npz": lambda path, arrays: np.savez_compressed(path, **arrays),
+    "v7.mat": lambda path, arrays: savemat(path, arrays, oned_as="column"),
+    "v73.mat": save_v73,
+}
+
+
+def decoded(run, *arguments):
+    run("decode", *arguments, "out=out")
+    with np.load("out/decoded.npz") as file:
+        return dict(file)
+
+
+@pytest.fixture(scope="module")
+def frames():
+    found = Link(channel=Channel.rayleigh(fading="frame"), oscillator=AR1(3))(5, 30, rng())
+    return {k: v.numpy() for k, v in found.observed._asdict().items()}, found
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat", "sigmf-meta"])
+def test_exported_frames_return_their_bits(run, refused, suffix):
+    run("eval", f"export.path=f.{suffix}", "snr_db=25", "export.frames=64")
+    run("eval", "export.path=truth.npz", "snr_db=25", "export.frames=64")
+    found, truth = decoded(run, f"input=f.{suffix}"), np.load("truth.npz")
+    assert (found["bits"] == truth["bits"]).all() and found["converged"].all()
+    np.testing.assert_allclose(found["symbols"], truth["sent"], atol=1e-6)
+    assert found["llr"].shape == (64, 2304) and found["phase"].shape == (64, 6, 64)
+    assert Path("out/constellation.png").exists() and Path("out/phase.png").exists()
+    assert "exists already" in refused("eval", f"export.path=f.{suffix}")
+
+
+def with_prefix(r):
+    return np.concatenate([r[..., -16:], r], -1)
+
+
+def pairs(x):
+    return np.stack([x.real, x.imag], -1)
+
+
+LAYOUTS = {
+    "as simulated": lambda r, h, n: ({"received": r, "channel": h, "noise_var": n}, []),
+    "prefix": lambda r, h, n: ({"received": with_prefix(r), "channel": h[:, 0], "noise_var": n[0]}, []),
+    "tiny": lambda r, h, n: (
+        {
+            "received": r.astype(complex) * 1e-30,
+            "channel": h.astype(complex) * 1e-30,
+            "noise_var": n.astype(float) * 1e-60,
+        },
+        [],
+    ),
+    "list of symbols": lambda r, h, n: ({"Received": r.reshape(30, 64), "CHANNEL": h, "noise_var": n}, []),
+    "columns": lambda r, h, n: ({"received": r.T, "channel": h.T, "noise_var": n[:, None]}, []),
+    "frames as rows": lambda r, h, n: (
+        {"received": with_prefix(r).reshape(5, -1), "channel": h, "noise_var": n},
+        [],
+    ),
+    "pairs": lambda r, h, n: ({"received": pairs(r), "channel": pairs(h), "noise_var": n}, []),
+    "parts": lambda r, h, n: (
+        {"received_re": r.real, "received_im": r.imag, "channel": h},
+        [f"noise_var={n[0]}"],
+    ),
+    "stream": lambda r, h, n: (
+        {
+            "received": np.r_[np.ones(37), with_prefix(r).ravel(), np.ones(100)][:, None],
+            "channel": h,
+            "noise_var": n,
+        },
+        ["offset=37", "prefix=true"],
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", SAVERS)
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_any_layout_gives_the_same_result(run, frames, layout, kind, monkeypatch):
+    monkeypatch.setattr(decoding, "_draw", lambda *arguments: None)
+    np.savez("clean.npz", **frames[0])
+    wanted = decoded(run, "input=clean.npz")
+    arrays, arguments = LAYOUTS[layout](*frames[0].values())
+    SAVERS[kind](f"in.{kind}", arrays)
+    monkeypatch.setattr(decoding, "_CHUNK_SAMPLES", 800)  # two frames at a time
+    found = decoded(run, f"input=in.{kind}", *arguments)
+    assert (found["bits"] == frames[1].bits.numpy()).all()
+    for name in ("symbols", "phase"):
+        np.testing.assert_allclose(found[name], wanted[name], atol=1e-4)
+
+
+def test_an_integer_sigmf_stream_with_a_training_symbol_and_no_noise_variance(run, frames):
+    received, channel, _ = frames[0].values()
+    training = np.random.default_rng(0).choice([-1.0, 1.0], 64)
+    stream = with_prefix(np.concatenate([np.fft.ifft(channel * training, norm="ortho"), received], 1)).ravel()
+    (pairs(stream) * 3000).round().astype("<i2").tofile("radio.sigmf-data")
+    info = {"core:datatype": "ci16_le", "core:version": "1.2.0", "core:sample_rate": 20e6}
+    Path("radio.sigmf-meta").write_text(
+        json.dumps({"global": info, "captures": [], "annotations": []}), "utf-8-sig"
+    )
+    savemat("known.mat", {"training": training[:, None]})
+    found = decoded(run, "input=radio.sigmf-data", "known=known.mat")
+    assert (found["bits"] == frames[1].bits.numpy()).all()
+    assert np.median(found["noise_var"]) == pytest.approx(9e6 * 1e-3, rel=0.3)
+
+
+def test_a_long_uncoded_frame_streams_with_its_pilots_and_its_drift(run, monkeypatch):
+    link = Link(16, LDPCCode.uncoded(52 * 4 * 1200), Grid.wifi_ht20(), Channel.awgn(), Wiener(200))
+    sent = link(1, 28, rng())
+    assert sent.phase.abs().max() > 1.5
+    np.savez("long.npz", received=sent.observed.received[0], channel=np.ones(64), noise_var=10**-2.8)
+    monkeypatch.setattr(decoding, "_CHUNK_SAMPLES", 64 * 600)
+    found = decoded(run, "input=long.npz", "code=none", "qam=16", "grid=wifi_ht20", "oscillator=wiener")
+    torch.testing.assert_close(torch.from_numpy(found["symbols"]), sent.symbols[0])
+    assert np.abs(found["phase"] - sent.phase[0].numpy()).max() < 0.1
+
+
+@needs_data
+@pytest.mark.parametrize("kind", SAVERS)
+@pytest.mark.parametrize(("name", "ignoring"), [("cabled", 51), ("radiated", 38)])
+def test_real_captures_have_no_wrong_symbol(run, name, ignoring, kind):
+    capture = dict(np.load(DATA / f"captures/wifi_{name}.npz"))
+    sent = capture.pop("sent")
+    SAVERS[kind](f"in.{kind}", capture)
+    common = f"input=in.{kind}", "grid=wifi_ht20", "code=none"
+    blind = "grid.use_pilots=false", "oscillator.rms_deg=5", "oscillator.bandwidth_hz=2000"
+    for arguments, wrong in (((), 0), (blind, 0), (("receivers=[ignore_phase_noise]",), ignoring)):
+        assert (np.abs(decoded(run, *common, *arguments)["symbols"] - sent) > 1e-3).sum() == wrong
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda a: {"samples": a["received"]}, "no array named received"),
+        (lambda a: {"received": a["received"]}, "there is no channel"),
+        (lambda a: a | {"received": a["received"].real}, "received is real"),
+        (lambda a: a | {"received": a["received"][..., :60]}, "a symbol has 64 or 80 samples"),
+        (lambda a: a | {"received": a["received"][:, :4]}, "4 symbols in a frame, but 6"),
+        (lambda a: a | {"received": a["received"].ravel()}, "set prefix=true or prefix=false"),
+        (
+            lambda a: a | {"received": a["received"] * np.r_[1, 1, 1, np.nan, 1][:, None, None]},
+            "NaN or infinity, in frame 3",
+        ),
+        (lambda a: a | {"received": np.array([print], object)}, "not Python objects"),
+        (lambda a: a | {"channel": a["channel"][..., :52]}, "all 64 subcarriers"),
+        (lambda a: a | {"channel": a["channel"][:3]}, "channel has 3 entries"),
+        (lambda a: a | {"channel": a["channel"] * 8}, "must share its scale"),
+        (lambda a: a | {"noise_var": -1}, "not negative"),
+        (lambda a: a | {"sample_rate": 40e6}, "sample rate is 4e+07"),
+    ],
+)
+def test_faults_name_the_file_and_the_cause(refused, frames, change, message):
+    np.savez("in.npz", **change(frames[0]))
+    text = refused("decode", "input=in.npz", "out=out")
+    assert message in text and "in.npz" in text and not Path("out/decoded.npz").exists()
+
+
+def test_broken_ambiguous_and_oversized_files_are_refused(refused, frames):
+    assert "input must be given" in refused("decode")
+    for kind, save in SAVERS.items():
+        save(f"cut.{kind}", frames[0])
+        Path(f"cut.{kind}").write_bytes(Path(f"cut.{kind}").read_bytes()[:3000])
+        assert "cannot read this" in refused("decode", f"input=cut.{kind}")
+    savemat("square.mat", {"received": np.ones((64, 64), complex), "channel": np.ones(64)})
+    assert "rows=true or rows=false" in refused("decode", "input=square.mat", "code=none")
+    for shape, message in (((10**6, 64), "not what the file holds"), ((10**12, 64), "past the limit")):
+        with zipfile.ZipFile("big.npz", "w") as archive, archive.open("received.npy", "w") as member:
+            np.lib.format.write_array_header_1_0(
+                member, {"descr": "<c8", "fortran_order": False, "shape": shape}
+            )
+        with h5py.File("big.mat", "w") as file:
+            file.create_dataset("received", shape, "c8", chunks=True)
+        assert message in refused("decode", "input=big.npz") and message in refused("decode", "input=big.mat")

@@ -1,0 +1,74 @@
+import os
+
+import pytest
+import torch
+
+from phnrx import BPDecoder, LDPCCode, Link, build_receiver, load_weights, save_weights, unfold
+from support import rng, shake
+
+
+@pytest.fixture
+def saved(tmp_path):
+    receiver = shake(build_receiver("vi_unfolded", Link(), weights=None))
+    save_weights(receiver, tmp_path / "w.ckpt", {"note": 1})
+    return receiver, tmp_path / "w.ckpt"
+
+
+def test_weights_round_trip_and_unfold_what_they_need(saved):
+    receiver, path = saved
+    observed, plain = Link()(4, 20, rng()).observed, build_receiver("vi_turbo", Link())
+    assert load_weights(plain, path) == {"note": 1}
+    assert plain(*observed).posterior.equal(receiver(*observed).posterior)
+    assert torch.load(path, weights_only=True)["format"] == 1
+
+
+def test_a_decoder_alone_round_trips(tmp_path):
+    first, second = (BPDecoder(LDPCCode.wifi(648, "1/2"), 5, "min_sum") for _ in range(2))
+    unfold(first, ["scale", "offset"], shared=True)
+    save_weights(shake(first), tmp_path / "w")
+    load_weights(second, tmp_path / "w")
+    torch.testing.assert_close(dict(second.state_dict()), dict(first.state_dict()))
+
+
+class Trap:
+    def __init__(self, path):
+        self.path = str(path)
+
+    def __reduce__(self):
+        return os.mkdir, (self.path,)
+
+
+def edited(path, **changes):
+    torch.save(torch.load(path) | changes, path)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda path: path.unlink(), "no such file"),
+        (lambda path: path.write_bytes(path.read_bytes()[:900]), "truncated"),
+        (lambda path: torch.save({"layer.weight": torch.ones(2)}, path), "not a phnrx weights file"),
+        (lambda path: edited(path, config=Trap(path.with_name("sprung"))), "more than tensors"),
+        (lambda path: edited(path, format=2), "weights format 2"),
+        (lambda path: edited(path, weights={"coefficients.weights.carry": torch.ones(9, 1)}), "do not fit"),
+        (
+            lambda path: edited(path, weights={"coefficients.weights.carry": torch.ones(2, 1) / 0}),
+            "not finite",
+        ),
+    ],
+)
+def test_bad_files_are_named_and_change_nothing(saved, damage, message):
+    receiver, path = saved
+    before = {key: value.clone() for key, value in receiver.state_dict().items()}
+    damage(path)
+    with pytest.raises((ValueError, FileNotFoundError), match=f"w.ckpt: .*{message}"):
+        load_weights(receiver, path)
+    torch.testing.assert_close(dict(receiver.state_dict()), before)
+    assert not path.with_name("sprung").exists()
+
+
+def test_other_iteration_counts_are_named():
+    with pytest.raises(ValueError, match="trained for iterations=3, but this receiver has 5"):
+        build_receiver("vi_unfolded", Link(), iterations=5)
+    with pytest.raises(ValueError, match=r"trained for detector\.iterations=5, but this receiver has 2"):
+        build_receiver("vi_damped", Link(), detector={"iterations": 2})
