@@ -56,7 +56,7 @@ def batched(device: torch.device, make: Callable[[int], Callable[[], object]]) -
         call = make(batch)
         return lambda: (call(), batch)[1]
 
-    return [counted(batch) for batch in ((16, 64, 128) if device.type == "cpu" else (512, 4096))]
+    return [counted(batch) for batch in ((16, 64, 256) if device.type == "cpu" else (512, 4096))]
 
 
 def swept(link: phnrx.Link, receiver: phnrx.TurboReceiver, snr_db: float = SNR_DB, blocks: int = 1) -> Work:
@@ -201,11 +201,15 @@ def threads(device: torch.device) -> Table:
 
 def command(device: torch.device, *arguments: str, until: str | None = None) -> tuple[float, str]:
     """Run phnrx-eval. Returns the seconds until it prints `until` or ends, and its peak memory."""
-    script = (
-        "import atexit, resource, sys, torch; from phnrx.cli.evaluate import main; atexit.register(lambda: print("
-        "torch.cuda.max_memory_allocated() >> 20 if torch.cuda.is_initialized() else "
-        "resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> (20 if sys.platform == 'darwin' else 10))); main()"
-    )
+    script = """
+import atexit, resource, sys, torch
+from phnrx.cli.evaluate import main
+def peak():
+    host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> (20 if sys.platform == "darwin" else 10)
+    print(torch.cuda.max_memory_allocated() >> 20 if torch.cuda.is_initialized() else host)
+atexit.register(peak)
+main()
+"""
     with tempfile.TemporaryDirectory() as folder:
         start, seconds = time.perf_counter(), 0.0
         words = [
@@ -240,8 +244,10 @@ def scaling(device: torch.device) -> Table:
             contenders[f"{name} {qam} {size} {n}"] = [swept(link, receiver)]
     rates = race(contenders, rounds=3)
     for qam, size, n in cases:
-        words = f"qam={qam} grid.fft_size={size} code=nr code.n={n} code.k={min(n // 2, 8448)} snr_db=8 stop.frames=64"
-        memory = command(device, *words.split(), "receivers=[vi_turbo,ep_turbo]")[1]
+        words = f"qam={qam} grid.fft_size={size} code=nr code.n={n} code.k={min(n // 2, 8448)}"
+        memory = command(
+            device, *words.split(), "snr_db=8", "stop.frames=64", "receivers=[vi_turbo,ep_turbo]"
+        )[1]
         yield (
             qam,
             size,

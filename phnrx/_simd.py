@@ -1,11 +1,12 @@
 """Explicit 16-lane float32 vectors for Numba, so that no kernel depends on the auto-vectoriser.
 
 LLVM maps a `Vector` to whatever the CPU has: one AVX-512 register, two of AVX2 or four of NEON.
-Kernels reach memory through raw pointers, which cost no reference counting. The caller owns the
+Kernels reach memory through raw pointers. The caller owns the
 arrays and has checked their sizes. Numba's disk cache does not see changes to this file: delete the
 `__pycache__` folders after editing it.
 """
 
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -14,7 +15,9 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba.core import cgutils, compiler, types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+intrinsic: Callable[..., Any] = numba.extending.intrinsic
 
 LANES = 16
 Vector = Any  # LANES floats inside a kernel
@@ -52,19 +55,19 @@ class _Unoptimised(compiler.Compiler):
         return super().compile_extra(function)
 
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-inline: Callable[..., Any] = numba.njit(
-    forceinline=True, no_cpython_wrapper=True, pipeline_class=_Unoptimised, **_OPTIONS
-)
-routine: Callable[..., Any] = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+# Kernels allocate nothing, and the atomic reference counts of Numba's runtime would stall their loops.
+_OPTIONS: dict[str, Any] = {"_nrt": False, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_compile: Callable[..., Any] = functools.partial(numba.njit, **_OPTIONS)
+inline: Callable[..., Any] = _compile(forceinline=True, no_cpython_wrapper=True, pipeline_class=_Unoptimised)
+routine: Callable[..., Any] = _compile(no_cpython_wrapper=True)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point, cached on disk wherever Numba finds a folder that it may write."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return _compile(cache=True)(function)
     except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+        return _compile()(function)
 
 
 def _spread(builder: Any, value: Any, kind: Any) -> Any:
@@ -88,7 +91,11 @@ def _lanewise(function: Any, arity: int, emit: Callable[..., Any]) -> Any:
         ]
         return emit(builder, *vectors)
 
-    typers = {1: lambda a: result(a), 2: lambda a, b: result(a, b), 4: lambda a, b, c, d: result(a, b, c, d)}
+    typers: dict[int, Any] = {
+        1: lambda a: result(a),
+        2: lambda a, b: result(a, b),
+        4: lambda a, b, c, d: result(a, b, c, d),
+    }
     type_callable(function)(lambda context: typers[arity])
     for pattern in range(1, 1 << arity):
         kinds = [_VectorType if pattern >> i & 1 else types.Number for i in range(arity)]
@@ -212,6 +219,24 @@ def store_lanes(typer: Any, base: Any, offset: Any, value: Any, count: Any) -> A
         _call(builder, f"llvm.masked.store.v{LANES}f32.p0", ir.VoidType(), args[2], address, _INT(4), mask)
 
     return types.none(base, types.int64, _vector, types.int64), emit
+
+
+@intrinsic
+def prefetch(typer: Any, base: Any, offset: Any) -> Any:
+    """Start bringing base[offset] into the second-level cache. The address need not be valid."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        _call(
+            builder,
+            "llvm.prefetch.p0",
+            ir.VoidType(),
+            builder.gep(args[0], [args[1]]),
+            _INT(0),
+            _INT(2),
+            _INT(1),
+        )
+
+    return types.none(base, types.int64), emit
 
 
 @intrinsic

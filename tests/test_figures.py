@@ -84,7 +84,8 @@ def test_the_papers_receivers(sweep, show, degrees, snrs):
 
 def test_learned_gains(sweep, show):
     found = sweep(
-        "oscillator.rms_deg=6 receivers=[vi_turbo,vi_damped,vi_unfolded] snr_db=[22,26] stop.frame_errors=200 stop.frames=500000"
+        "oscillator.rms_deg=6 receivers=[vi_turbo,vi_damped,vi_unfolded] snr_db=[22,26] "
+        "stop.frame_errors=200 stop.frames=500000"
     )
     for (name, snr), point in found.items():
         show(name, snr, counts(point), f"1/{found['vi_turbo', snr]['fer'] / point['fer']:.1f}")
@@ -98,7 +99,8 @@ def test_learned_gains(sweep, show):
 def test_shipped_weights_are_nowhere_worse(sweep, show, qam, degrees):
     snrs = ",".join(str(WATERFALL_DB[qam] + above) for above in (0, 1, 3, 8, 15))
     found = sweep(
-        f"qam={qam} oscillator.rms_deg={degrees} receivers=[vi_turbo,vi_damped,vi_unfolded] snr_db=[{snrs}] stop.frame_errors=400 stop.frames=4096"
+        f"qam={qam} oscillator.rms_deg={degrees} receivers=[vi_turbo,vi_damped,vi_unfolded] "
+        f"snr_db=[{snrs}] stop.frame_errors=400 stop.frames=4096"
     )
     show(
         qam,
@@ -141,10 +143,12 @@ def test_ep_has_no_floor(sweep, show, degrees, snrs, limit):
 @pytest.mark.parametrize(("fft_size", "pilots"), [(64, None), (64, 8), (256, 8), (1024, 8)])
 @pytest.mark.parametrize(("qam", "degrees"), [(4, 15), (16, 9), (64, 6), (256, 3), (1024, 2)])
 def test_ep_is_nowhere_worse(sweep, show, qam, degrees, fft_size, pilots, fading):
-    link = f"qam={qam} oscillator.rms_deg={degrees} grid.fft_size={fft_size} grid.spacing={pilots or 'null'} channel.fading={fading}"
+    link = f"qam={qam} oscillator.rms_deg={degrees} grid.fft_size={fft_size} "
+    link += f"grid.spacing={pilots or 'null'} channel.fading={fading}"
     others = RIVALS if pilots else "decision_directed"
     found = sweep(
-        f"{link} receivers=[ep_turbo,vi_turbo,{others}] snr_db=[{WATERFALL_DB[qam] + 1},{WATERFALL_DB[qam] + 6}] stop.frames=512 stop.frame_errors=512"
+        f"{link} receivers=[ep_turbo,vi_turbo,{others}] "
+        f"snr_db=[{WATERFALL_DB[qam] + 1},{WATERFALL_DB[qam] + 6}] stop.frames=512 stop.frame_errors=512"
     )
     show(
         link,
@@ -157,7 +161,8 @@ def test_ep_is_nowhere_worse(sweep, show, qam, degrees, fft_size, pilots, fading
 @pytest.mark.parametrize("experiment", ["nr_fr2", "nr_70ghz", "wifi"])
 def test_standard_links(sweep, show, experiment, knowledge):
     found = sweep(
-        f"experiment={experiment} channel_knowledge={knowledge} stop.fer=0.1 stop.frames=1024 stop.frame_errors=1024"
+        f"experiment={experiment} channel_knowledge={knowledge} "
+        "stop.fer=0.1 stop.frames=1024 stop.frame_errors=1024"
     )
     snr = {name: needed(found, name, 0.1) for name in curves(list(found.values()))}
     show(experiment, knowledge, {name: value and round(value, 2) for name, value in snr.items()})

@@ -40,9 +40,7 @@ def fit(settings: Settings, device: torch.device) -> None:
     recipe, folder = settings["train"], Path(settings["out"])
     processes, nodes = (check_int(f"train.{key}", recipe[key]) for key in ("processes", "nodes"))
     if processes * nodes > 1 and HydraConfig.get().mode == RunMode.MULTIRUN:
-        raise ValueError(
-            "train.processes: DDP cannot restart between the jobs of --multirun; run each on its own"
-        )
+        raise ValueError("train.processes: DDP cannot restart within --multirun; run each job on its own")
     if device.type == "cuda" and processes > torch.cuda.device_count():
         raise ValueError(f"train.processes is {processes}, but there are {torch.cuda.device_count()} GPUs")
     build("benchmark", settings["benchmark"], Stop)
@@ -151,7 +149,7 @@ def _run_trainer(
 
 
 def _benchmark(settings: Settings, snr_range: tuple[float, float], device: torch.device) -> None:
-    """Compare the best weights with the model-based receiver on evaluation frames, and say how to repeat it."""
+    """Compare the best weights with the model-based receiver, and say how to repeat that."""
     name, baseline, folder = settings["name"], settings["baseline"], Path(settings["out"])
     weights, own = folder / "best.ckpt", flatten(preset(name))
     changes = {

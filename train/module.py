@@ -87,7 +87,7 @@ class Unfolding(lightning.LightningModule):
             self.errors[batch] += torch.stack([ones, wrong.sign(), ones * scenario.link.code.k, wrong]).sum(1)
 
     def validation_rates(self) -> tuple[float, float]:
-        """FER and BER on all processes, as geometric means over the scenarios. No errors count as half of one."""
+        """FER and BER, as geometric means over the scenarios. No errors count as half of one."""
         errors = self.trainer.strategy.reduce(self.errors.clone(), reduce_op="sum").double()
         fer, ber = (errors[:, 1::2].clamp(min=0.5) / errors[:, ::2]).log().mean(0).exp().tolist()
         return fer, ber

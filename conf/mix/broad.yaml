@@ -1,5 +1,5 @@
 # @package _global_
-# The shipped VI weights. Steps take these changes to the link in turn.
+# The shipped vi_unfolded weights. Steps take these changes to the link in turn.
 links:
   - {}
   - {oscillator: {rms_deg: 0}, snr_above_db: [0, 1]}

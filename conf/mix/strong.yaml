@@ -1,5 +1,5 @@
 # @package _global_
-# The shipped EP weights.
+# The shipped ep_unfolded weights.
 links:
   - {oscillator: {rms_deg: 9}, snr_above_db: [0, 2]}
   - {oscillator: {rms_deg: 15}, snr_above_db: [1, 6]}

@@ -102,8 +102,8 @@ class _Source:
             ratio = float((expected + (0 if noise_var is None else noise_var.mean(1))).median())
             if not 1 / _POWER_MISMATCH < ratio < _POWER_MISMATCH and samples.any():
                 raise ValueError(
-                    f"{recording.settings['input']}: channel and noise_var predict {ratio:.3g} times the power of "
-                    "received. They must share its scale, with a unitary FFT and unit-energy symbols"
+                    f"{recording.settings['input']}: channel and noise_var predict {ratio:.3g} times "
+                    "the power of received. They must share its scale, under a unitary FFT"
                 )
         else:
             assert self.estimator

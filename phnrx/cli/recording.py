@@ -85,8 +85,8 @@ class Recording:
             group[part] = array
         tables = {}
         for name, group in parts.items():
-            array = group.get("whole")
-            if array is None or len(group) > 1:
+            array = next(iter(group.values()))
+            if group.keys() != {"whole"}:
                 if group.keys() != {"real", "imag"} or group["real"].shape != group["imag"].shape:
                     raise ValueError(
                         f"{path}: {name} must be one array, or real and imaginary parts of one shape"
@@ -149,7 +149,7 @@ class Recording:
             raise ValueError(f"received holds {total} symbols, too few for one frame")
         self.left_over += total % self.length * shape[-1]
         self.data_symbols = self.length - self.trained
-        self.shape = (self.frames, self.data_symbols) if framed else (self.data_symbols,)
+        self.shape: tuple[int, ...] = (self.frames, self.data_symbols) if framed else (self.data_symbols,)
         if len(shape) > 3 and shape[-2] == self.length:
             self.shape = (*shape[:-2], self.data_symbols)
 
@@ -184,7 +184,8 @@ class Recording:
                 and str(self.settings["input"]).lower().endswith(".mat")
             ):
                 raise ValueError(
-                    f"received has shape {list(shape)}, so symbols could be rows or columns; set rows=true or rows=false"
+                    f"received has shape {list(shape)}, so symbols could be rows or columns; "
+                    "set rows=true or rows=false"
                 )
             self.columns = rows is False or (rows is None and shape[-1] not in widths and shape[0] in widths)
             table = table.view(np.transpose) if self.columns else table
@@ -204,7 +205,8 @@ class Recording:
         ]
         if len(fitting) != 1:
             raise ValueError(
-                "received is a stream whose length does not tell if it has cyclic prefixes; set prefix=true or prefix=false"
+                "received is a stream whose length does not tell if it has cyclic prefixes; "
+                "set prefix=true or prefix=false"
             )
         [width] = fitting
         if count < width:
@@ -222,16 +224,15 @@ class Recording:
             table = table.view(np.transpose)
         if table.shape[-1:] != (size,):
             raise ValueError(
-                f"{name} has shape {list(self.arrays[name].shape)}, but needs all {size} subcarriers in FFT order"
+                f"{name} has shape {list(self.arrays[name].shape)}, "
+                f"but needs all {size} subcarriers in FFT order"
             )
         return self._fitted(name, table)
 
     def _fitted(self, name: str, table: Table) -> Table:
         packets = math.prod(self.received.shape[:-2]) if self.received.real.ndim > 2 else 1
         if table.rows not in (counts := sorted({1, packets, self.frames, self.frames * self.data_symbols})):
-            raise ValueError(
-                f"{name} has {table.rows} entries, but needs one for all, each frame or each symbol: {counts}"
-            )
+            raise ValueError(f"{name} has {table.rows} entries, but needs one of {counts}")
         return table
 
     def samples(self, frames: range, symbols: range) -> np.ndarray:
@@ -241,7 +242,7 @@ class Recording:
         return self._finite("received", values.reshape(*index.shape, -1), frames)
 
     def lookup(self, name: str, frames: range, symbols: range) -> np.ndarray | None:
-        """`channel`, `sent` or `noise_var` for those data symbols, [frames, symbols, N or 1], if it is known."""
+        """`channel`, `sent` or `noise_var` of those data symbols, [frames, symbols, N or 1], if known."""
         if (table := getattr(self, name)) is None:
             return None
         index = np.array(frames)[:, None] * self.data_symbols + np.array(symbols)

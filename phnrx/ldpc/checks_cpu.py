@@ -105,9 +105,14 @@ def _uncrowded_ratios(degree: int, args: tuple) -> None:
 
 @simd.routine
 def iterate(
-    layout: Layout, reach: tuple, memory: tuple, row: Pointer, min_sum: bool, layered: bool, ratios: bool
+    layout: Layout, reach: tuple, memory: tuple, row: Pointer, switches: tuple, coming: tuple
 ) -> None:
-    """One pass over all layers, with `row` holding the scale, the offset and the damping."""
+    """One pass over all layers, with `row` holding the scale, the offset and the damping.
+
+    On the way it prefetches `coming`: four pointers and a length, which is fourfold for the first.
+    """
+    min_sum, layered, ratios = switches
+    ahead = 0
     posterior, sums, products, stored, work = memory
     places, full, seams = (
         simd.pointer(layout.places),
@@ -118,10 +123,16 @@ def iterate(
     for layer in range(len(layout.layers)):
         degree, checks = layout.layers[layer, 1], layout.layers[layer, 2]
         crowded = 0
-        for j in range(degree):
+        for j in range(degree if ratios else 0):
             crowded |= full[j]
         for first in range(0, checks, LANES):
             count = min(LANES, checks - first)
+            if ahead < coming[4]:
+                for line in range(4):
+                    simd.prefetch(coming[0], 4 * ahead + line * LANES)
+                for other in coming[1:4]:
+                    simd.prefetch(other, ahead)
+                ahead += LANES
             view = posterior, sums, products, stored, places, full, row
             regular = layout.cyclic and count == LANES and degree <= simd.MAX_UNROLLED
             if regular and ratios and not crowded:

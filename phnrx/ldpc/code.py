@@ -111,7 +111,8 @@ def _as_sparse(matrix: Any) -> csr_array:
         raise ValueError(
             f"the parity-check matrix must be a 2-D array of numbers, not of shape {matrix.shape}"
         )
-    check_size(*matrix.shape, matrix.nnz if issparse(matrix) else np.count_nonzero(matrix))
+    rows, columns = matrix.shape
+    check_size(rows, columns, int(matrix.nnz if issparse(matrix) else np.count_nonzero(matrix)))
     sparse = csr_array(matrix, dtype=np.float64, copy=True)
     sparse.sum_duplicates()
     sparse.eliminate_zeros()

@@ -136,7 +136,7 @@ class BPDecoder(nn.Module):
                 extrinsic = extrinsic + (channel[:, code.sent] - given)
         information = total[:, : code.k] if code.systematic else total[:, code.information]
         return Decoded(
-            information.detach().sign().clamp_(min=0).reshape(*batch, code.k),
+            torch.gt(information, 0, out=llr.new_empty(information.shape)).reshape(*batch, code.k),
             posterior.reshape(llr.shape),
             extrinsic.reshape(llr.shape),
             converged.reshape(batch),

@@ -3,6 +3,7 @@
 A frame is decoded alone, so that it stays in cache and stops when it is done.
 """
 
+import math
 import weakref
 
 import torch
@@ -14,9 +15,11 @@ from ..backend import run_split
 from .checks_cpu import iterate
 from .decoder import CERTAIN, LLR_LIMIT, SATURATED, Beliefs, Rules
 from .graph import TannerGraph
-from .layout_cpu import Layout, collect, exchange, fetch, fold, plan, spread
+from .layout_cpu import MAX_FACTORS, Layout, collect, exchange, fetch, fold, plan, spread
 
 _LAYOUTS: weakref.WeakKeyDictionary[TannerGraph, Layout] = weakref.WeakKeyDictionary()
+_LARGEST_RATIO = math.exp(SATURATED + LLR_LIMIT)
+_ROOT_LIMIT = (SATURATED + LLR_LIMIT * (1 + MAX_FACTORS)) / 2
 
 
 def propagate(
@@ -34,7 +37,7 @@ def propagate(
     padded = layout.blocks * (layout.block + LANES) // LANES + 2
 
     def work(start: int, stop: int) -> None:
-        scratch = channel.new_zeros(4 * padded + len(layout.places) + 3 * graph.max_degree + 1, LANES)
+        scratch = channel.new_zeros(5 * padded + len(layout.places) + 3 * graph.max_degree + 1, LANES)
         _decode(layout, *arrays, scratch.numpy(), padded, *rules, ratios, start, stop)
 
     run_split(work, frames, 4)
@@ -57,27 +60,38 @@ def _satisfied(layout: Layout, reach: tuple, posterior: Pointer, threshold: floa
 
 
 @simd.routine
-def _believe(layout: Layout, channel: Pointer, memory: tuple, ratios: bool, out: Pointer, keep: bool) -> None:
-    """Form `posterior` from the channel and the accumulated messages, and clear the accumulators.
-
-    If `keep`, the sums of the messages go to `out` first.
-    """
-    posterior, sums, products = memory[:3]
-    z = layout.block
+def _add_up(layout: Layout, channel: Pointer, memory: tuple, out: Pointer, keep: bool) -> None:
+    """Set `posterior` to the channel plus `sums`, and clear `sums`. If `keep`, they go to `out` first."""
+    posterior, sums, z = memory[0], memory[1], layout.block
     for block in range(layout.blocks):
         fold(at(sums, block * (z + LANES)), z, bool(0))
-        if ratios:
-            fold(at(products, block * (z + LANES)), z, bool(1))
     if keep:
         collect(layout, sums, out)
     for start in range(0, layout.blocks * (z + LANES), z + LANES):
         for i in range(start, start + z, LANES):
-            llr = load(channel, i) + load(sums, i)
+            simd.store(posterior, i, load(channel, i) + load(sums, i))
             simd.store(sums, i, splat(0))
-            if ratios:
-                llr = exp(clamp(llr + simd.log_ratio(load(products, i), splat(1)), SATURATED + LLR_LIMIT))
-                simd.store(products, i, splat(1))
-            simd.store(posterior, i, llr)
+        simd.store(posterior, start + z, load(posterior, start))
+
+
+@simd.routine
+def _multiply_out(layout: Layout, channel: Pointer, roots: Pointer, memory: tuple, first: bool) -> None:
+    """`_add_up` for likelihood ratios. `roots` is exp(channel / 2), whose range fits a float."""
+    posterior, sums, products, z = memory[0], memory[1], memory[2], layout.block
+    for block in range(layout.blocks):
+        start, summed = block * (z + LANES), first or layout.heavy[block]
+        fold(at(products, start), z, bool(1))
+        if summed:
+            fold(at(sums, start), z, bool(0))
+        for i in range(start, start + z, LANES):
+            if summed:
+                root = exp(clamp(0.5 * (load(channel, i) + load(sums, i)), _ROOT_LIMIT))
+                simd.store(sums, i, splat(0))
+            else:
+                root = load(roots, i)
+            ratio = root * load(products, i) * root
+            simd.store(posterior, i, simd.minimum(simd.maximum(ratio, 1 / _LARGEST_RATIO), _LARGEST_RATIO))
+            simd.store(products, i, splat(1))
         simd.store(posterior, start + z, load(posterior, start))
 
 
@@ -103,33 +117,59 @@ def _decode(
     base, slots = simd.vectors(scratch), len(layout.places)
     llr, posterior = simd.floats(base), simd.floats(at(base, padded))
     sums, products = simd.floats(at(base, 2 * padded)), simd.floats(at(base, 3 * padded))
-    stored = at(base, 4 * padded)
+    roots, stored = simd.floats(at(base, 4 * padded)), at(base, 5 * padded)
     memory = posterior, sums, products, stored, at(stored, slots + 1)
     reach = layout.cyclic, simd.pointer(layout.variable), simd.floats(at(stored, slots))
     yes, no = bool(1), bool(0)
+    size, vectors = channel.shape[1], 0
+    for layer in range(len(layout.layers)):
+        vectors += (layout.layers[layer, 2] + LANES - 1) // LANES
     for i in range(padded):
         simd.store(products, i * LANES, splat(1))
     for frame in range(start, stop):
-        spread(layout, at(simd.pointer(channel), frame * channel.shape[1]), llr, CERTAIN)
+        given, result = simd.pointer(channel[frame]), simd.pointer(out_messages[frame])
+        result_sums, result_posterior = simd.pointer(out_sums[frame]), simd.pointer(out_posterior[frame])
+        spread(layout, given, llr, CERTAIN)
         if len(messages):
-            exchange(layout, reach, stored, at(simd.pointer(messages), frame * messages.shape[1]), sums, yes)
+            exchange(layout, reach, stored, simd.pointer(messages[frame]), sums, yes)
             for slot in range(slots if ratios else 0):
                 stored[slot] = exp(clamp(stored[slot], LLR_LIMIT))
         else:
             for slot in range(slots):
                 stored[slot] = splat(ratios)
-        _believe(layout, llr, memory, ratios, sums, no)
+        if ratios:
+            for i in range(0, padded * LANES, LANES):
+                simd.store(roots, i, exp(clamp(0.5 * load(llr, i), _ROOT_LIMIT)))
+            _multiply_out(layout, llr, roots, memory, len(messages) > 0)
+        else:
+            _add_up(layout, llr, memory, sums, no)
         for iteration in range(len(table)):
-            iterate(layout, reach, memory, at(simd.floats(table), 3 * iteration), min_sum, layered, ratios)
-            if not layered:
-                _believe(layout, llr, memory, ratios, sums, no)
+            # Memory is slow, so the places of this frame's results and of the next input come in meanwhile.
+            ahead = iteration * vectors * LANES
+            coming = (
+                at(result, 4 * ahead),
+                at(result_sums, ahead),
+                at(result_posterior, ahead),
+                at(given, size + ahead),
+                size - ahead,
+            )
+            iterate(
+                layout,
+                reach,
+                memory,
+                at(simd.floats(table), 3 * iteration),
+                (min_sum, layered, ratios),
+                coming,
+            )
+            if ratios:
+                _multiply_out(layout, llr, roots, memory, no)
+            elif not layered:
+                _add_up(layout, llr, memory, sums, no)
             if early_stop and _satisfied(layout, reach, posterior, 1.0 if ratios else 0.0):
                 break
         for slot in range(slots if ratios else 0):
             stored[slot] = clamp(simd.log_ratio(stored[slot], splat(1)), LLR_LIMIT)
-        exchange(
-            layout, reach, stored, at(simd.pointer(out_messages), frame * out_messages.shape[1]), sums, no
-        )
-        _believe(layout, llr, memory, no, at(simd.pointer(out_sums), frame * channel.shape[1]), yes)
-        collect(layout, posterior, at(simd.pointer(out_posterior), frame * channel.shape[1]))
+        exchange(layout, reach, stored, result, sums, no)
+        _add_up(layout, llr, memory, result_sums, yes)
+        collect(layout, posterior, result_posterior)
         converged[frame] = _satisfied(layout, reach, posterior, 0.0)

@@ -46,7 +46,8 @@ class Encoder(nn.Module):
         gap, solver = _solve_gap(leftover, equations, self.variables)
 
         self.steps: list[_Step] = []
-        sources, targets = [np.zeros(0, np.int64)], []
+        sources = [np.zeros(0, np.int64)]
+        targets: list[int] = []
         start = 0
         for group, running in _schedule(equations):
             table = self._padded([known for _, known in group])

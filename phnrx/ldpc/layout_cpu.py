@@ -23,6 +23,7 @@ class Layout(NamedTuple):
     places: Any  # [slots] the position of lane 0; with no lifting, its edge
     crowded: Any  # [slots] whether a variable here has had MAX_FACTORS edges already
     seams: Any  # for each layer: its block columns' positions, then how many lanes wrap into each halo
+    heavy: Any  # [blocks] whether the block column has such a variable
     variable: Any  # [edges]
     block: int  # the size of a block column
     blocks: int
@@ -45,7 +46,8 @@ def plan(graph: TannerGraph) -> Layout:
         seams += [lead[:, 0] // z * (z + LANES), wrapped]
         visits[columns] += 1
     a, b, c = (np.concatenate(table).astype(np.int32) for table in (places, crowded, seams))
-    return Layout(graph.layer_table.numpy(), a, b, c, variable, z, graph.variables // z, cyclic)
+    heavy = visits.reshape(-1, z).max(1) > MAX_FACTORS
+    return Layout(graph.layer_table.numpy(), a, b, c, heavy, variable, z, graph.variables // z, cyclic)
 
 
 @inline

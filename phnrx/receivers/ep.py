@@ -203,7 +203,7 @@ def _run(
     offset: float,
 ) -> Outcome:
     """Iterate on one symbol under the prior `belief`, from `track` or afresh."""
-    received, gain, rotation, energy, noise_var, prior, _ = symbol
+    received, _, rotation, energy, noise_var, prior, _ = symbol
     basis, spectrum = model.basis.to(energy.dtype), model.tail.to(energy.dtype)
     pinned = belief
     if track is None:

@@ -211,7 +211,7 @@ def _update_tail(model: _Model, work: _Work, memory: Pointer, damping: float) ->
     for f in range(size):
         curvature = a[2 * f]
         variance = a[2 * f] = model.spectrum[f] / (1 + model.spectrum[f] * curvature)
-        # The real part of the inverse transform of (curvature - j) c is that of curvature F tail + F gradient.
+        # In time, the real part of (curvature - j) c is that of curvature F tail + F gradient.
         c[2 * f], c[2 * f + 1] = times(variance * curvature, -variance, c[2 * f], c[2 * f + 1])
         total += variance
     _blur(model, work, bool(0))
@@ -304,12 +304,10 @@ def _detect(
     model = _Model(n, rank, depth, basis, spectrum, levels, (simd.pointer(fft[0]), simd.pointer(fft[1])))
     p, bits, each = simd.vectors(scratch), 2 * depth * n, rank * (rank + 1)
     q, r = at(p, 7 * n + bits), at(p, (23 + 2 * rank) * n + bits)
-    # fmt: off
-    work = _Work(
-        p, at(p, 2 * n), at(p, 4 * n), at(p, 5 * n), at(p, 7 * n), q, at(q, 2 * n), at(q, 4 * n), at(q, 6 * n),
-        at(q, 8 * n), at(q, 10 * n), at(q, 12 * n), at(q, 14 * n), at(q, 16 * n), r, at(r, 32),
-    )
-    # fmt: on
+    inputs = p, at(p, 2 * n), at(p, 4 * n), at(p, 5 * n), at(p, 7 * n)
+    transforms = q, at(q, 2 * n), at(q, 4 * n), at(q, 6 * n)
+    axes = at(q, 8 * n), at(q, 10 * n), at(q, 12 * n), at(q, 14 * n), at(q, 16 * n)
+    work = _Work(*inputs, *transforms, *axes, r, at(r, 32))
     before, belief, pinned = at(work.small, 3 * each), at(work.small, 4 * each), at(work.small, 5 * each)
     from_later, length = at(work.small, 6 * each), width + bits + 2 * n
     started, resumed = at(from_later, symbols * each), at(from_later, symbols * each + length)

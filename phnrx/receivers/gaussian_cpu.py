@@ -1,4 +1,4 @@
-"""Small Gaussians for the EP kernel, as in `modal.Gaussian`: K x K precision entries, then K of information."""
+"""`modal.Gaussian` for the EP kernel: K x K entries of precision, then K of information."""
 
 from .. import _simd as simd
 from .._simd import Pointer, at, inline, routine, splat

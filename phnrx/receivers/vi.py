@@ -132,16 +132,13 @@ class VIDetector(Detector):
         once = self.coefficients.table(("warm_start", "llr_scale"), call, like, features)
         if self.grid.has_pilots and self.grid.use_pilots:
             # With the data's means still at zero, the first phase update would fit the pilots to the data.
-            steps = torch.where(
-                torch.arange(steps.shape[-2:].numel(), device=like.device).view(steps.shape[-2:]) > 0,
-                steps,
-                0,
-            )
+            steps = steps.clone()
+            steps[..., 0, 0] = 0
         mean = self.prior_mean.to(like.dtype).expand(symbols, -1)
         return self.chains[rows].to(like.dtype), mean, heat, steps, once
 
     def _centre(self, problem: Problem, mean: Tensor, heat: Tensor) -> tuple[Problem, Tensor | None]:
-        """De-rotate each symbol by its pilots' common phase, shrunk towards the prior's. Returns the angle."""
+        """De-rotate each symbol by its pilots' common phase, shrunk by the prior. Returns the angle."""
         if not (self.grid.has_pilots and self.grid.use_pilots):
             return problem, None
         pilots = problem.channel * problem.pattern.known

@@ -28,7 +28,7 @@ def exclusive(folder: Path) -> Iterator[None]:
 
 def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Settings under dotted keys, as they come back from JSON. A file's path becomes its digest."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in settings.items():
         if isinstance(value, Mapping):
             flat |= flatten(value, f"{prefix}{key}.")
@@ -48,7 +48,8 @@ def refuse_changes(folder: Path, stored: Mapping[str, Any], wanted: Mapping[str,
     for key in dict.fromkeys([*stored, *wanted]):
         if stored.get(key) != wanted.get(key):
             raise ValueError(
-                f"out: {folder} holds a run with {key}={stored.get(key)}, not {wanted.get(key)}; choose another out"
+                f"out: {folder} holds a run with {key}={stored.get(key)}, "
+                f"not {wanted.get(key)}; choose another out"
             )
 
 

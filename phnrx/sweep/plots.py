@@ -5,6 +5,7 @@ import itertools
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -50,7 +51,7 @@ def literal(text: str) -> str:
     return f" {text}" if text.startswith("_") else text  # a legend leaves out labels that start so
 
 
-def _styles(names: Collection[str]) -> dict[str, dict[str, object]]:
+def _styles(names: Collection[str]) -> dict[str, dict[str, Any]]:
     """Each named receiver looks the same in every figure; other curves take the looks left over."""
     spare = itertools.cycle([i for i, name in enumerate(_ORDER) if name not in names] or range(len(_ORDER)))
     picks = {name: _ORDER.index(name) if name in _ORDER else next(spare) for name in names}

@@ -1,6 +1,6 @@
 """The Monte-Carlo loop."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -62,7 +62,7 @@ class Sweep:
         self.threads = min(team.gather(torch.get_num_threads() if link.precision.is_cpu else 1))
         self._warm: set[str] = set()
 
-    def run(self, snrs: Sequence[float]) -> Iterator[Progress]:
+    def run(self, snrs: Sequence[float]) -> Generator[Progress, None, None]:
         """Bring `counts` up to the stopping rule, and yield after each round of blocks."""
         names, before = list(self.receivers), torch.get_num_threads()
         # One torch thread for each block also keeps rounding the same on any number of cores.

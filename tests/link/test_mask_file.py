@@ -55,8 +55,10 @@ def test_any_text_gives_a_mask_or_a_message(tmp_path_factory, text):
         "# offset/kHz  dBc/Hz\n1 -80.5\n10 -95\n1500 -120.25",
         "Offset,Level\nkHz,dBc/Hz\n1,-80.5\n10,-95\n1500,-120.25\nEND",
         "No,Frequency (kHz),Phase noise (dBc/Hz)\n1,1,-80.5\n2,10,-95\n3,1500,-120.25",
-        "Type;Analyser;\nCenter Freq;2,4;GHz\nRef Level;-10;dBm\nx-Unit;kHz;\nValues;3;\n1;-80,5;\n10;-95;\n1500;-120,25;",
-        "Carrier Frequency (MHz),2400\nCarrier Power (dBm),-3.2\n+1.0E+03,-8.05E+01\n+1.0E+04,-9.5E+01\n+1.5E+06,-1.2025E+02",
+        "Type;Analyser;\nCenter Freq;2,4;GHz\nRef Level;-10;dBm\n"
+        "x-Unit;kHz;\nValues;3;\n1;-80,5;\n10;-95;\n1500;-120,25;",
+        "Carrier Frequency (MHz),2400\nCarrier Power (dBm),-3.2\n"
+        "+1.0E+03,-8.05E+01\n+1.0E+04,-9.5E+01\n+1.5E+06,-1.2025E+02",
     ],
 )
 def test_real_layouts(tmp_path, text):

@@ -19,8 +19,17 @@ from phnrx import (
 from support import frame_errors, rng, shake
 
 LEARNED = {"vi_damped": "vi_turbo", "vi_unfolded": "vi_turbo", "ep_unfolded": "ep_turbo"}
-NAMES = ["no_phase_noise", "ignore_phase_noise", "vi_one_pass", "vi_turbo", "ep_turbo", "pilot_cpe", "pilot_ici",
-         "decision_directed", *LEARNED]  # fmt: skip
+NAMES = [
+    "no_phase_noise",
+    "ignore_phase_noise",
+    "vi_one_pass",
+    "vi_turbo",
+    "ep_turbo",
+    "pilot_cpe",
+    "pilot_ici",
+    "decision_directed",
+    *LEARNED,
+]
 
 
 def small_link(**settings):
