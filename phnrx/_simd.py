@@ -1,12 +1,9 @@
 """Explicit 16-lane float32 vectors for Numba, so that no kernel depends on the auto-vectoriser.
 
 LLVM maps a `Vector` to whatever the CPU has: one AVX-512 register, two of AVX2 or four of NEON.
-Kernels reach memory through raw pointers. The caller owns the
-arrays and has checked their sizes. Numba's disk cache does not see changes to this file: delete the
-`__pycache__` folders after editing it.
+Kernels reach memory through raw pointers. The caller owns the arrays and has checked their sizes.
 """
 
-import functools
 import math
 import operator
 from collections.abc import Callable
@@ -14,8 +11,10 @@ from typing import Any
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils, compiler, types
+from numba.core import cgutils, types
 from numba.extending import lower_builtin, models, register_model, type_callable
+
+from ._jit import inline
 
 intrinsic: Callable[..., Any] = numba.extending.intrinsic
 
@@ -41,33 +40,6 @@ _vector = _VectorType("Vector")
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _FLOATS)
-
-
-class _Unoptimised(compiler.Compiler):
-    """Leaves a function's loops to its callers. Optimised alone, they could no longer unroll for a
-    constant count. A Numba that ignores this gives the same results, more slowly."""
-
-    def compile_extra(self, function: Any) -> Any:
-        library = self.state.targetctx.codegen().create_library(function.__qualname__)
-        library.enable_object_caching()
-        library._optimize_final_module = library._optimize_functions = lambda *args: None
-        self.state.library = library
-        return super().compile_extra(function)
-
-
-# Kernels allocate nothing, and the atomic reference counts of Numba's runtime would stall their loops.
-_OPTIONS: dict[str, Any] = {"_nrt": False, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_compile: Callable[..., Any] = functools.partial(numba.njit, **_OPTIONS)
-inline: Callable[..., Any] = _compile(forceinline=True, no_cpython_wrapper=True, pipeline_class=_Unoptimised)
-routine: Callable[..., Any] = _compile(no_cpython_wrapper=True)
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile an entry point, cached on disk wherever Numba finds a folder that it may write."""
-    try:
-        return _compile(cache=True)(function)
-    except RuntimeError:
-        return _compile()(function)
 
 
 def _spread(builder: Any, value: Any, kind: Any) -> Any:

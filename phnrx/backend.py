@@ -42,9 +42,13 @@ def _load(name: str) -> ModuleType | None:
         return importlib.import_module(name)
     except Exception as error:  # a compiler can fail to load in many ways
         if getattr(error, "name", None) != name:
-            message = f"{name} cannot load, so the slower PyTorch form runs instead: {error}"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            _warn_once(f"the fused kernels cannot load, so the slower PyTorch form runs instead: {error}")
         return None
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 def run_split(work: Callable[[int, int], None], count: int, grain: int) -> None:

@@ -1,9 +1,13 @@
 """The long statistical checks behind the figures in the docs. Each prints what it measures."""
 
 import itertools
+import math
 
 import pytest
+import torch
 
+from phnrx import Grid, standard_oscillator
+from phnrx.receivers.smoother import fit_chain, smooth
 from phnrx.sweep.counts import snr_at
 from phnrx.sweep.results import curves
 from support import points, rate_gap
@@ -18,7 +22,12 @@ def sweep(run):
     folders = itertools.count()
 
     def call(arguments):
-        run("eval", "stop.fer=0", *arguments.split(), f"out={(folder := next(folders))}")
+        run(
+            "eval",
+            *["stop.fer=0"] * ("experiment" not in arguments),
+            *arguments.split(),
+            f"out={(folder := next(folders))}",
+        )
         return points(str(folder))
 
     return call
@@ -85,7 +94,7 @@ def test_the_papers_receivers(sweep, show, degrees, snrs):
 def test_learned_gains(sweep, show):
     found = sweep(
         "oscillator.rms_deg=6 receivers=[vi_turbo,vi_damped,vi_unfolded] snr_db=[22,26] "
-        "stop.frame_errors=200 stop.frames=500000"
+        "stop.frame_errors=1000 stop.frames=1e6"
     )
     for (name, snr), point in found.items():
         show(name, snr, counts(point), f"1/{found['vi_turbo', snr]['fer'] / point['fer']:.1f}")
@@ -160,10 +169,47 @@ def test_ep_is_nowhere_worse(sweep, show, qam, degrees, fft_size, pilots, fading
 @pytest.mark.parametrize("knowledge", ["perfect", "estimated"])
 @pytest.mark.parametrize("experiment", ["nr_fr2", "nr_70ghz", "wifi"])
 def test_standard_links(sweep, show, experiment, knowledge):
-    found = sweep(
-        f"experiment={experiment} channel_knowledge={knowledge} "
-        "stop.fer=0.1 stop.frames=1024 stop.frame_errors=1024"
-    )
+    found = sweep(f"experiment={experiment} channel_knowledge={knowledge}")
     snr = {name: needed(found, name, 0.1) for name in curves(list(found.values()))}
     show(experiment, knowledge, {name: value and round(value, 2) for name, value in snr.items()})
     assert all(snr["ep_turbo"] < (snr[rival] or float("inf")) for rival in ("pilot_cpe", "pilot_ici"))
+
+
+def test_imperfect_knowledge(sweep, show):
+    link = "grid=comb channel.fading=frame oscillator.rms_deg=6 "
+    link += "snr_db=26 stop.frames=8192 stop.frame_errors=8192"
+    names = f"ignore_phase_noise,{RIVALS},vi_turbo,vi_unfolded,ep_turbo,ep_unfolded,no_phase_noise"
+    for change in (
+        "",
+        "channel_knowledge=estimated",
+        "assumed_oscillator=ar1 assumed_oscillator.rms_deg=2",
+        "assumed_oscillator=ar1 assumed_oscillator.rms_deg=18",
+        "assumed_oscillator=ar1_6deg assumed_oscillator.bandwidth_hz=1e4",
+        "noise_var_error_db=-6",
+        "noise_var_error_db=6",
+    ):
+        found = sweep(f"{link} receivers=[{names}] {change}")
+        show(change, {name: f"{point['fer']:.3f}" for (name, _), point in found.items()})
+        assert rate_gap(*counts(found["ep_turbo", 26]), *counts(found["pilot_cpe", 26])) < -3
+
+
+@pytest.mark.parametrize(
+    ("name", "carrier_hz", "grid"),
+    [
+        ("example2_ue", 30e9, Grid.nr()),
+        ("example1", 70e9, Grid.nr(subcarrier_spacing=960e3)),
+        ("set_a", 30e9, Grid.nr()),
+        ("set_b", 60e9, Grid.nr(subcarrier_spacing=480e3)),
+        ("ieee80211n", None, Grid.wifi_ht20()),
+    ],
+)
+def test_cost_of_the_tridiagonal_prior(show, name, carrier_hz, grid):
+    """With known symbols at 25 dB: the SNR lost to the phase error that the fitted prior adds."""
+    prior, noise_var = standard_oscillator(name, carrier_hz).prior(grid), 10**-2.5
+    true, eye = prior.covariance(), torch.eye(grid.fft_size, dtype=torch.float64)
+    gain = smooth(fit_chain(prior)[0], 2 / noise_var + 0 * eye, 2 / noise_var * eye).mean
+    best = true @ (true + noise_var / 2 * eye).inverse()
+    errors = [((eye - g) @ true @ (eye - g).T + noise_var / 2 * g @ g.T).diag().mean() for g in (gain, best)]
+    loss_db = 10 * math.log10((noise_var + errors[0]) / (noise_var + errors[1]))
+    show(f"{name}: {errors[0] / errors[1]:.2f} times the least mean squared error, or {loss_db:.3f} dB")
+    assert 0 <= loss_db < 0.2

@@ -5,6 +5,7 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
@@ -85,6 +86,16 @@ def coefficient_values(scenario: Scenario) -> dict[str, list[float]]:
         for hook in hooks:
             hook.remove()
     return {name: [value for values in calls.values() for value in values] for name, calls in seen.items()}
+
+
+class KeepLast(ModelCheckpoint):
+    """Writes `path` after each validation. It records no paths, so the folder can be moved or shared."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path.parent, path.stem, save_on_train_epoch_end=True, enable_version_counter=False)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
 
 
 class SafeCheckpoints(TorchCheckpointIO):

@@ -13,7 +13,6 @@ import lightning
 import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities import rank_zero_only
@@ -28,7 +27,7 @@ from ..receivers.presets import preset
 from ..sweep.folder import exclusive, flatten, refuse_changes
 from ..sweep.runner import Stop
 from ..sweep.team import Team
-from .callbacks import KeepBest, SafeCheckpoints
+from .callbacks import KeepBest, KeepLast, SafeCheckpoints
 from .data import Scenario
 from .module import Unfolding
 
@@ -117,15 +116,9 @@ def _run_trainer(
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     last = folder / "last.ckpt"
-    saver = ModelCheckpoint(folder, last.stem, save_on_train_epoch_end=True, enable_version_counter=False)
     with warnings.catch_warnings():
         # Frames are simulated inside the step, and the folder is meant to be reused.
-        for message in (
-            ".*does not have many workers",
-            "Checkpoint directory",
-            ".*LeafSpec",
-            "The dirpath has changed",
-        ):
+        for message in (".*does not have many workers", "Checkpoint directory", ".*LeafSpec"):
             warnings.filterwarnings("ignore", message)
         trainer = lightning.Trainer(
             accelerator=device.type,
@@ -136,7 +129,7 @@ def _run_trainer(
             max_epochs=-1,
             reload_dataloaders_every_n_epochs=1,
             num_sanity_val_steps=0 if last.exists() else -1,
-            callbacks=[best, saver],
+            callbacks=[best, KeepLast(last)],
             plugins=[SafeCheckpoints()],
             logger=TensorBoardLogger(folder / "tensorboard", "", "learned", default_hp_metric=False),
             log_every_n_steps=1,

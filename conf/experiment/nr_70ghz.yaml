@@ -11,7 +11,7 @@ code: {k: 6072, n: 9108}  # rate 2/3, filling two symbols
 grid: {subcarrier_spacing: 960.0e+3}
 channel: {model: A, delay_spread: 5.0e-9}
 oscillator: {name: example1, carrier_hz: 70.0e+9}
-snr_db: "17:30:1"
-stop: {frame_errors: 200, frames: 4096, fer: 0.03}
+snr_db: "19:30:1"
+stop: {frame_errors: 2048, frames: 2048, fer: 0.1}  # the same frames for all, so that small gaps show
 target_fer: 0.1
 by_iteration: []

@@ -10,7 +10,7 @@ defaults:
 code: {k: 7584, n: 9108}  # rate 5/6, filling two symbols
 channel: {model: A, delay_spread: 30.0e-9}
 oscillator: {name: example2_ue, carrier_hz: 30.0e+9}
-snr_db: "22:30:1"
-stop: {frame_errors: 200, frames: 4096, fer: 0.03}
+snr_db: "23:34:1"
+stop: {frame_errors: 2048, frames: 2048, fer: 0.1}  # the same frames for all, so that small gaps show
 target_fer: 0.1
 by_iteration: []

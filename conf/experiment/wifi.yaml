@@ -13,6 +13,6 @@ channel: {delay_spread: 50.0e-9}
 oscillator: {name: ieee80211n}
 tx_oscillator: {name: ieee80211n}
 snr_db: "22:32:1"
-stop: {frames: 8192, fer: 0.01}
+stop: {frame_errors: 4096, frames: 4096, fer: 0.1}  # the same frames for all, so that small gaps show
 target_fer: 0.1
 by_iteration: []

@@ -7,7 +7,8 @@ works on LLRs. The commonest cases are unrolled for each degree, which keeps a c
 import math
 
 from .. import _simd as simd
-from .._simd import LANES, Pointer, at, fabs, flip, if_less, inline, maximum, minimum, splat
+from .._jit import inline, routine
+from .._simd import LANES, Pointer, at, fabs, flip, if_less, maximum, minimum, splat
 from .decoder import LLR_LIMIT, SATURATED
 from .layout_cpu import Layout, cyclic_reach, fetch, mend, put
 
@@ -103,7 +104,7 @@ def _uncrowded_ratios(degree: int, args: tuple) -> None:
     _update_ratios(degree, LANES, cyclic_reach(args[0]), args[1], simd.registers(), False)
 
 
-@simd.routine
+@routine
 def iterate(
     layout: Layout, reach: tuple, memory: tuple, row: Pointer, switches: tuple, coming: tuple
 ) -> None:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import _simd as simd
+from .._jit import kernel, routine
 from .._simd import LANES, Array, Pointer, at, clamp, exp, load, splat
 from ..backend import run_split
 from .checks_cpu import iterate
@@ -44,7 +45,7 @@ def propagate(
     return result
 
 
-@simd.routine
+@routine
 def _satisfied(layout: Layout, reach: tuple, posterior: Pointer, threshold: float) -> bool:
     slot, places = 0, simd.pointer(layout.places)
     for layer in range(len(layout.layers)):
@@ -59,7 +60,7 @@ def _satisfied(layout: Layout, reach: tuple, posterior: Pointer, threshold: floa
     return True
 
 
-@simd.routine
+@routine
 def _add_up(layout: Layout, channel: Pointer, memory: tuple, out: Pointer, keep: bool) -> None:
     """Set `posterior` to the channel plus `sums`, and clear `sums`. If `keep`, they go to `out` first."""
     posterior, sums, z = memory[0], memory[1], layout.block
@@ -74,7 +75,7 @@ def _add_up(layout: Layout, channel: Pointer, memory: tuple, out: Pointer, keep:
         simd.store(posterior, start + z, load(posterior, start))
 
 
-@simd.routine
+@routine
 def _multiply_out(layout: Layout, channel: Pointer, roots: Pointer, memory: tuple, first: bool) -> None:
     """`_add_up` for likelihood ratios. `roots` is exp(channel / 2), whose range fits a float."""
     posterior, sums, products, z = memory[0], memory[1], memory[2], layout.block
@@ -95,7 +96,7 @@ def _multiply_out(layout: Layout, channel: Pointer, roots: Pointer, memory: tupl
         simd.store(posterior, start + z, load(posterior, start))
 
 
-@simd.kernel
+@kernel
 def _decode(
     layout: Layout,
     channel: Array,

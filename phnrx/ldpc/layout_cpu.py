@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _simd as simd
-from .._simd import LANES, Pointer, Vector, at, inline, load, routine, store, store_lanes
+from .._jit import inline, routine
+from .._simd import LANES, Pointer, Vector, at, load, store, store_lanes
 from .graph import TannerGraph
 
 MAX_FACTORS = 4  # of likelihood ratios within exp(+-20), before a float32 product can overflow

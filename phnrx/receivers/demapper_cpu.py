@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from .. import _simd as simd
+from .._jit import kernel
 from .._simd import LANES, Array, at
 from ..link.qam import QAM
 from . import lanes_cpu as lanes
@@ -16,7 +17,7 @@ def demap(qam: QAM, spectrum: Tensor, channel: Tensor, noise_var: Tensor, prior:
     return llr
 
 
-@simd.kernel
+@kernel
 def _demap(
     spectrum: Array,
     channel: Array,

@@ -1,7 +1,8 @@
 """`modal.Gaussian` for the EP kernel: K x K entries of precision, then K of information."""
 
 from .. import _simd as simd
-from .._simd import Pointer, at, inline, routine, splat
+from .._jit import inline, routine
+from .._simd import Pointer, at, splat
 
 
 @routine

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from .. import _simd as simd
-from .._simd import LANES, Array, Pointer, Vector, at, inline, maximum, routine, splat
+from .._jit import inline, routine
+from .._simd import LANES, Array, Pointer, Vector, at, maximum, splat
 from ..backend import run_split
 from ..ldpc.decoder import LLR_LIMIT
 from ..link.grid import Grid, Pattern

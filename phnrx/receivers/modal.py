@@ -47,9 +47,7 @@ class ModalPhase(nn.Module):
 
     basis: Tensor  # [K, N]
     tail: Tensor  # [N] the tail's spectrum
-    blocks: (
-        Tensor  # [4, K, K] of the chain's precision: first, later, extra if followed, and below the diagonal
-    )
+    blocks: Tensor  # [4, K, K] of the chain's precision: first, later, extra if followed, off-diagonal
 
     def __init__(
         self, oscillator: Oscillator, grid: Grid, qam: QAM, rank: int | None, continuity: bool

@@ -74,10 +74,10 @@ class TurboReceiver(nn.Module):
 
     def forward(self, received: Tensor, channel: Tensor, noise_var: Tensor | float) -> Reception:
         """Decode frames. The arguments are a detector's: `received` is complex [..., symbols, N]."""
-        return self.unroll(received, channel, noise_var, keep=False)[0]
+        return self.unroll(received, channel, noise_var)[0]
 
     def unroll(
-        self, received: Tensor, channel: Tensor, noise_var: Tensor | float, keep: bool = True
+        self, received: Tensor, channel: Tensor, noise_var: Tensor | float
     ) -> tuple[Reception, list[Tensor]]:
         """A call that also gives `posterior` after each turbo iteration, for a training loss."""
         symbols, size, _ = self.interleaver.shape
@@ -101,12 +101,9 @@ class TurboReceiver(nn.Module):
             phase = getattr(detection, "phase", None)
             phase = torch.zeros_like(inputs[0].real) if phase is None else phase.expand(inputs[0].shape)
             latest = [decoded.bits, decoded.posterior, decoded.converged, phase]
-            if active is None:
-                outputs = latest
-            else:  # the bits are kept for each iteration; the rest is overwritten where that is safe
-                for i, new in enumerate(latest):
-                    fresh = i == 0 or keep or (torch.is_grad_enabled() and new.requires_grad) or i == 3
-                    outputs[i] = (outputs[i].index_copy if fresh else outputs[i].index_copy_)(0, active, new)
+            if active is not None:
+                latest = [old.index_copy(0, active, new) for old, new in zip(outputs, latest, strict=True)]
+            outputs = latest
             history.append(outputs[0])
             posteriors.append(outputs[1])
             if step == self.iterations - 1:
@@ -134,7 +131,7 @@ class TurboReceiver(nn.Module):
 
         bits, posterior, converged, phase = shaped(outputs, 0)
         reception = Reception(bits, posterior, converged, phase, tuple(shaped(history, self.iterations)))
-        return reception, shaped(posteriors, self.iterations) if keep else []
+        return reception, shaped(posteriors, self.iterations)
 
     def _iterate(
         self,

@@ -3,7 +3,8 @@
 from torch import Tensor
 
 from .. import _simd as simd
-from .._simd import LANES, Array, Pointer, Vector, at, maximum, routine, splat
+from .._jit import kernel, routine
+from .._simd import LANES, Array, Pointer, Vector, at, maximum, splat
 from ..ldpc.decoder import LLR_LIMIT
 from ..link.qam import QAM
 from . import lanes_cpu as lanes
@@ -143,7 +144,7 @@ def _update_bits(
                 bits[place] = new
 
 
-@simd.kernel
+@kernel
 def _detect(
     arrays: tuple,
     constants: tuple,

@@ -1,0 +1,56 @@
+import ast
+import subprocess
+import sys
+
+import pytest
+
+from support import ROOT
+
+LAYERS = ["ldpc", "link", "receivers", "sweep", "cli", "train"]
+MODULES = {path: ["phnrx", *path.relative_to(ROOT / "phnrx").parts] for path in ROOT.glob("phnrx/**/*.py")}
+MODULES |= {path: ["phnrx", "train", path.name] for path in ROOT.glob("train/*.py")}
+
+
+def layer(parts):
+    """Helpers beside `phnrx/__init__.py` lie below every layer."""
+    return LAYERS.index(parts[1]) if parts[1] in LAYERS else -1
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = MODULES[path][: -node.level] + (node.module.split(".") if node.module else [])
+            yield from ([*base, alias.name] for alias in node.names)
+
+
+def test_imports_run_one_way():
+    ours = [(path, x) for path in MODULES for x in imported(path) if x[0] == "phnrx" and len(x) > 1]
+    upwards = {path for path, target in ours if layer(target) > layer(MODULES[path])}
+    assert len(ours) > 100 and upwards == {ROOT / "phnrx/__init__.py"}
+
+
+def python(script):
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_the_library_loads_no_heavy_package():
+    loaded = python("import sys, phnrx; print(*sys.modules)").stdout.split()
+    assert "phnrx.receivers.ep" in loaded
+    assert not {"hydra", "lightning", "matplotlib", "numba", "tensorboard", "triton"} & set(loaded)
+
+
+@pytest.mark.parametrize("missing", ["numba", "llvmlite"])
+def test_without_numba_one_warning_and_the_same_bits(missing):
+    done = python(f"""
+import sys, torch, phnrx
+sys.modules["{missing}"] = None
+link = phnrx.Link()
+frames = link(4, 30.0, torch.Generator().manual_seed(0))
+for name in ("vi_turbo", "ep_turbo"):
+    assert phnrx.build_receiver(name, link)(*frames.observed).bits.equal(frames.bits)
+""")
+    assert done.stderr.count("RuntimeWarning: the fused kernels cannot load") == 1
