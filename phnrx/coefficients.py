@@ -37,19 +37,19 @@ class _Bound(torch.autograd.Function):
 class Coefficients(nn.Module):
     """The coefficients of one block.
 
-    A learned coefficient is `clamp(default + unit * (w_0 + sum_i w_i f_i), low, high)`, with one
-    row of weights w for each step of each call, and f the block's dimensionless features. The weights
-    start at zero, where the block equals its model-based form.
+    A learned coefficient is `clamp(default + unit * sum_i w_i f_i, low, high)`, with one row of weights w
+    for each step of each call, and f the block's dimensionless features, or a single 1 if it has none.
+    The weights start at zero, where the block equals its model-based form.
     """
 
     defaults: Tensor
 
-    def __init__(self, features: int = 0, **specs: Coefficient) -> None:
+    def __init__(self, features: int = 1, **specs: Coefficient) -> None:
         super().__init__()
         self.features = features
         self.specs = specs
         self.weights = nn.ParameterDict()
-        # Training puts a copy of each weight per frame here, [frames, rows, 1 + features].
+        # Training puts a copy of each weight per frame here, [frames, rows, features].
         self.per_frame: dict[str, Tensor] = {}
         defaults = torch.tensor([spec.default for spec in specs.values()], dtype=torch.float64)
         self.register_buffer("defaults", defaults, persistent=False)
@@ -57,7 +57,7 @@ class Coefficients(nn.Module):
     def learn(self, name: str, calls: int, shared: bool) -> None:
         """Turn a constant into parameters for `calls` calls; if `shared`, all steps use one row."""
         rows = 1 if shared else calls * self.specs[name].steps
-        self.weights[name] = torch.zeros(rows, 1 + self.features, device=self.defaults.device)
+        self.weights[name] = torch.zeros(rows, self.features, device=self.defaults.device)
 
     def forward(self, name: str, call: int, like: Tensor, features: Tensor | None = None) -> Tensor:
         """The values in call number `call`: [steps], or [frames, steps] where they differ by frame."""
@@ -70,9 +70,7 @@ class Coefficients(nn.Module):
         if weights.shape[-2] > 1:  # calls past the table repeat the last one
             start = min(call * spec.steps, weights.shape[-2] - spec.steps)
             weights = weights[..., start : start + spec.steps, :]
-        change = weights[..., 0]
-        if features is not None:
-            change = change + (weights[..., 1:] * features[..., None, :]).sum(-1)
+        change = (weights if features is None else weights * features[..., None, :]).sum(-1)
         value = _Bound.apply(default + spec.unit * change, spec.low, spec.high)
         return value.expand(*value.shape[:-1], spec.steps)
 

@@ -178,7 +178,8 @@ def test_standard_links(sweep, show, experiment, knowledge):
 def test_imperfect_knowledge(sweep, show):
     link = "grid=comb channel.fading=frame oscillator.rms_deg=6 "
     link += "snr_db=26 stop.frames=8192 stop.frame_errors=8192"
-    names = f"ignore_phase_noise,{RIVALS},vi_turbo,vi_unfolded,ep_turbo,ep_unfolded,no_phase_noise"
+    names = f"no_phase_noise,ignore_phase_noise,{RIVALS},"
+    names += "vi_one_pass,vi_turbo,vi_damped,vi_unfolded,ep_turbo,ep_unfolded"
     for change in (
         "",
         "channel_knowledge=estimated",
@@ -189,7 +190,7 @@ def test_imperfect_knowledge(sweep, show):
         "noise_var_error_db=6",
     ):
         found = sweep(f"{link} receivers=[{names}] {change}")
-        show(change, {name: f"{point['fer']:.3f}" for (name, _), point in found.items()})
+        show(change, {name: point["frame_errors"] for (name, _), point in found.items()})
         assert rate_gap(*counts(found["ep_turbo", 26]), *counts(found["pilot_cpe", 26])) < -3
 
 

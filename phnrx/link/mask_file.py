@@ -1,6 +1,7 @@
 """The reader for tables of offset against dBc/Hz: CSV files, data-sheet pastes and analyser exports."""
 
 import csv
+import itertools
 import os
 import re
 from typing import NoReturn
@@ -11,12 +12,13 @@ MAX_BYTES = 8 << 20
 MAX_LINE = 10_000
 MAX_LEVEL_DB = 100
 
+_NO_VALUE = re.compile(r"#(?:DIV/0!|N/A|NAME\?|NUM!|REF!|VALUE!)|^[+-]?(?:nan|inf(?:inity)?|n/a)\b", re.I)
 _COMMENT = re.compile(r"[#%!]|//")
 _CELL = re.compile(
     r"([+-]?\d[\d.,' ]*?|[+-]?[.,]\d+)(e[+-]?\d{1,3})? ?([kmg]?hz|[kmg]|dbc?(?:/hz)?)?", re.I | re.A
 )
-_PER_HZ = re.compile(r"(?:dbc?|rad\S?\S?)[ _]*(?:/|per)?[ _]*(?:1 ?)?hz", re.I)
-_UNIT = re.compile(r"(?:(?<![a-zA-Z])(?i:([kmg]?)hz)|([kKMG])Hz)(?![a-z])")
+_PER_HZ = re.compile(r"(?:d ?bc?|rad\S?\S?)[ _]*(?:/|per)?[ _]*(?:1 ?)?hz", re.I)
+_UNIT = re.compile(r"(?:(?<![a-zA-Z])(?i:(?:([kmg])(?:ilo|ega|iga)?[ -]?)?h(?:ert)?z)|([kKMG])Hz)(?![a-z])")
 _QUANTITY = re.compile(r"(?<![a-z/])\d")
 _LEVEL = re.compile(r"dbc|db/hz|l\(f\)|noise|level|psd", re.I)
 _OFFSET = re.compile(r"offset|freq|hz", re.I)
@@ -42,6 +44,21 @@ def _cells(text: str) -> list[str]:
     return [cell.strip().strip("'") for cell in cells if cell.strip()]
 
 
+def _without_remarks(cells: list[str]) -> list[str]:
+    """Drop the words after a row's numbers, unless they could give its unit."""
+    numbers = list(itertools.takewhile(_CELL.fullmatch, cells))
+    words = cells[len(numbers) :]
+    is_row = len(numbers) > 1 and any(cell.startswith("-") for cell in numbers)
+    harmless = not any(_CELL.fullmatch(word) or _UNIT.fullmatch(word) for word in words)
+    return numbers if is_row and harmless else cells
+
+
+def _is_header(text: str) -> bool:
+    names = _cells(text)
+    named = len(names) > 1 and _LEVEL.search(text) and _OFFSET.search(_PER_HZ.sub("", text))
+    return bool(named) and not any(map(_CELL.fullmatch, names))
+
+
 class _Reader:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = path
@@ -53,7 +70,9 @@ class _Reader:
             if len(full) > MAX_LINE:
                 self.fail(line, f"the line is longer than the limit of {MAX_LINE} characters")
             text = _COMMENT.split(full, 1)[0].strip()
-            cells = _cells(text)
+            if (gap := _NO_VALUE.match(full)) and re.search(r"\d", full[gap.end() :]):
+                self.fail(line, f"{quoted(gap[0])} is not a number")
+            cells = _without_remarks(_cells(text))
             numeric = [bool(_CELL.fullmatch(cell)) for cell in cells]
             if len(cells) > 1 and all(numeric):
                 if stray:
@@ -75,12 +94,16 @@ class _Reader:
                 stray = line, [text]
 
     def _looks_like_data(self, text: str, cells: list[str], numeric: list[bool]) -> bool:
-        if not cells or (len(cells) == 1 and not self.rows):
+        if not cells:
             return False
+        has_level = numeric[-1] and cells[-1].startswith("-")
         starts_so = bool(re.match(r"[+-]?\d", cells[0])) and not re.search(r"[a-zA-Z]{4}", text)
-        return (starts_so and (bool(self.rows) or any(numeric))) or (
-            bool(self.rows) and (numeric[0] or (numeric[-1] and cells[-1].startswith("-")))
-        )
+        if self.rows:
+            return starts_so or numeric[0] or has_level
+        if len(cells) == 1:
+            return has_level
+        # An analyser's settings, such as its carrier power, end in a level too, but come before the header.
+        return (starts_so and any(numeric)) or (has_level and any(map(_is_header, self.preamble[-1:])))
 
     def fail(self, line: int, fault: str) -> NoReturn:
         raise ValueError(f"{self.path}, line {line}: {fault}")

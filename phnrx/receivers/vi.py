@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, view_as_complex, view_as_real
-from torch.nn.functional import softplus
+from torch.nn.functional import pad, softplus
 
 from .._checks import check_int, check_positive, check_shape
 from .._fourier import fft, ifft, phasor, power
@@ -22,6 +22,8 @@ from .smoother import fit_chain, smooth
 
 STEP_COEFFICIENTS = ("phase_damping", "bit_damping", "noise_scale", "phase_heat", "bit_heat", "misfit_heat")
 MAX_MISFIT = 4.0  # times the interference that the prior predicts
+_HEATS = STEP_COEFFICIENTS[3:]
+_FADE = 12.0  # the phase noise's power over N0 at which untempered weights count half
 
 
 class Beliefs(NamedTuple):
@@ -85,7 +87,7 @@ class VIDetector(Detector):
         self.register_buffer("phase_power", prior.common_phase_var(HORIZON) + prior.leakage, persistent=False)
         self.leakage = prior.leakage
         self.coefficients = Coefficients(
-            features=2,
+            features=3,
             phase_damping=Coefficient(1.0, 0.0, 2.0, "damping", steps),
             bit_damping=Coefficient(1.0, 0.05, 2.0, "damping", steps, 0.5),
             noise_scale=Coefficient(1.0, 0.25, 8.0, "temperature", steps, 0.5),
@@ -127,7 +129,9 @@ class VIDetector(Detector):
         rows = torch.arange(symbols, device=like.device).clamp(max=HORIZON - 1)
         variance = self.phase_power[rows, None].to(like.dtype)
         heat = variance * problem.signal
-        features = describe(heat, like, variance, self.qam) if self.coefficients.weights else None
+        learned, features = set(self.coefficients.weights), None
+        if learned:
+            features = describe(heat, like, variance, self.qam, tempered=not learned.isdisjoint(_HEATS))
         steps = self.coefficients.table(STEP_COEFFICIENTS, call, like, features)
         once = self.coefficients.table(("warm_start", "llr_scale"), call, like, features)
         if self.grid.has_pilots and self.grid.use_pilots:
@@ -180,11 +184,16 @@ class VIDetector(Detector):
         return (phase + (bits + pilots + fit).sum(-1)).reshape(received.shape[:-1])
 
 
-def describe(heat: Tensor, noise_var: Tensor, variance: Tensor, qam: QAM) -> Tensor:
-    """Two features in (-1, 1) for each frame: phase noise against thermal noise, and against QAM spacing."""
+def describe(heat: Tensor, noise_var: Tensor, variance: Tensor, qam: QAM, tempered: bool) -> Tensor:
+    """Each frame's features: 1, and the phase noise against thermal noise and QAM spacing, in (-1, 1).
+
+    Unless `tempered`, they fade to 0 where phase noise swamps thermal noise. The iterations are chaotic
+    there, and the larger steps that pay elsewhere make them worse.
+    """
     ratios = (heat / noise_var).mean((1, 2)), (variance.mean() * qam.order).expand(len(heat))
     ratio = torch.stack(ratios, -1).detach()
-    return (ratio - 1) / (ratio + 1)
+    features = pad((ratio - 1) / (ratio + 1), (1, 0), value=1.0)
+    return features if tempered else features / (1 + (ratio[:, :1] / _FADE) ** 4)
 
 
 def infer(

@@ -102,9 +102,7 @@ def load_weights(module: nn.Module, path: str | os.PathLike[str]) -> dict[str, A
     for prefix, block in blocks.items():
         calls = 1 if prefix == "coefficients.weights." else getattr(module, "iterations", 1)
         for name, spec in block.specs.items():
-            shapes[prefix + name] = [
-                torch.Size([rows, 1 + block.features]) for rows in (1, calls * spec.steps)
-            ]
+            shapes[prefix + name] = [torch.Size([rows, block.features]) for rows in (1, calls * spec.steps)]
     for key, value in weights.items():
         if not isinstance(value, Tensor) or value.shape not in shapes.get(key, ()):
             raise ValueError(f"{path}: its weights {key!r} do not fit this receiver")
