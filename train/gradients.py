@@ -56,7 +56,8 @@ def clipped_gradients(
     """The mean loss, each parameter's gradient, and the number of frames left out as not finite.
 
     The loss is `soft_error_rate` of the decoder's output after each turbo iteration. Each frame's gradient
-    is cut down to the median norm. Parameters of a user's own detector get the batch's gradient.
+    is cut down to the median norm, and then divided by it, so that a link with wild gradients weighs no more
+    than a calm one. Parameters of a user's own detector get the batch's gradient.
     """
     with fully_unrolled(receiver), _copies(receiver, len(codewords)) as copies:
         losses = codewords.new_zeros(len(codewords))
@@ -70,7 +71,8 @@ def clipped_gradients(
     finite = norms.isfinite()
     for gradient in whole:
         finite = finite & gradient.isfinite().all()
-    factors = (norms.where(finite, torch.nan).nanmedian() / norms).clamp(max=1).nan_to_num(0) * finite
+    median = norms.where(finite, torch.nan).nanmedian().clamp(min=1e-30)
+    factors = norms.maximum(median).reciprocal().where(finite, 0)
     means = [(factors.to(g)[:, None, None] * g.nan_to_num(0, 0, 0)).mean(0) for g in each]
     means += [g.nan_to_num(0, 0, 0) * finite.all() / len(losses) for g in whole]
     loss = losses.detach().where(finite, 0).sum() / finite.sum().clamp(min=1)

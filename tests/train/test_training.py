@@ -114,7 +114,7 @@ def test_gradients_are_each_frames_own_cut_to_the_median():
         each.append(torch.cat([g.flatten() for g in torch.autograd.grad(loss, list(receiver.parameters()))]))
     norms = torch.stack(each).norm(dim=1, keepdim=True)
     found = gradients.clipped_gradients(receiver, frames.observed, words)[1]
-    wanted = (torch.stack(each) * (norms.median() / norms).clamp(max=1)).mean(0)
+    wanted = (torch.stack(each) * (norms.median() / norms).clamp(max=1)).mean(0) / norms.median()
     torch.testing.assert_close(torch.cat([found[p].flatten() for p in receiver.parameters()]), wanted)
 
 

@@ -1,0 +1,61 @@
+"""Runs the code in the README and the docs, with few frames."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SHORT = {
+    "eval": "stop.frames=8",
+    "train": "train.steps=1 train.frames=2 train.pool=8 validation.frames=8 benchmark.frames=4",
+    "decode": "",
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+def with_blocks(language):
+    pages = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", pages, ids=[page.stem for page in pages])
+
+
+@with_blocks("python")
+def test_python_blocks(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
+    assert "phnrx" in names
+
+
+@with_blocks("sh")
+def test_commands(page, run):
+    Path("mask.csv").write_text("Offset (kHz),dBc/Hz\n1,-80\n1000,-110\n")
+    Path("my.alist").write_text("3 1\n1 3\n1 1 1\n3\n1\n1\n1\n1 2 3\n")
+    run("eval", "export.path=capture.npz", "grid=wifi_ht20", "code=none")
+    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+        words = shlex.split(line, comments=True)
+        if words[:1] == ["make"]:
+            assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text()
+        for start in (i for i, word in enumerate(words) if word in [f"phnrx-{name}" for name in SHORT]):
+            command, arguments = words[start].removeprefix("phnrx-"), words[start + 1 :]
+            if start or "hydra/launcher" in line or "train.processes" in line:  # these need a cluster
+                own = [x for x in arguments if not x.startswith(("hydra", "--")) and "," not in x]
+                assert "oscillator:" in run(command, *own, "--cfg", "job")
+            else:
+                one_point = ["snr_db=30"] * (command == "eval" and "snr_db" not in line)
+                assert re.search(
+                    "are in|Wrote", run(command, *arguments, *SHORT[command].split(), *one_point)
+                )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
