@@ -6,5 +6,5 @@ defaults:
 name: ep_unfolded
 baseline: ep_turbo
 receiver: {weights: null}
-train: {steps: 60, frames: 32, learning_rate: 0.04, snr_above_db: [0, 4]}
-validation: {every: 20, frames: 4096}
+train: {steps: 180, frames: 32, learning_rate: 0.012, snr_above_db: [0, 4]}
+validation: {every: 30, frames: 4096}

@@ -8,6 +8,6 @@ detector:
   continuity: true
   hypotheses: true
 decoder: {iterations: 3, rule: sum_product, schedule: flooding, scale: 1.0, offset: 0.0, early_stop: true}
-learn: [site_damping, tail_damping, doubt_scale]
+learn: [damping, scales, temperature]
 shared: false
 weights: shipped

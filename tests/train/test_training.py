@@ -4,12 +4,13 @@ from pathlib import Path
 
 import pytest
 import torch
+import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from phnrx import AR1, LDPCCode, Link, build_receiver
 from phnrx.train import gradients
 from phnrx.train.data import Scenario
-from support import finish, points, rng, start
+from support import ROOT, finish, points, rng, start
 
 SMALL = (
     "code.n=576",
@@ -147,3 +148,12 @@ def test_steps_go_to_frames_that_are_hard_but_not_hopeless():
 )
 def test_mistakes_get_one_line(refused, arguments, message):
     assert message in refused("train", *arguments.split(), "snr_db=22")
+
+
+@pytest.mark.parametrize(
+    ("name", "mix"), [("vi_damped", "mild"), ("vi_unfolded", "broad"), ("ep_unfolded", "strong")]
+)
+def test_shipped_weights_carry_the_recipe_that_the_configs_give(run, name, mix):
+    now = yaml.safe_load(run("train", f"receiver={name}", f"mix={mix}", "--cfg", "job"))
+    then = torch.load(ROOT / f"conf/weights/{name}.pt", weights_only=True)["config"]
+    assert {key: value for key, value in then.items() if key != "benchmark"}.items() <= now.items()
