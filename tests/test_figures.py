@@ -98,9 +98,10 @@ def test_learned_gains(sweep, show):
     )
     for (name, snr), point in found.items():
         show(name, snr, counts(point), f"1/{found['vi_turbo', snr]['fer'] / point['fer']:.1f}")
-        assert point["frame_errors"] >= 100
-    assert found["vi_damped", 22]["fer"] <= found["vi_turbo", 22]["fer"] / 2
-    assert all(found["vi_unfolded", snr]["fer"] <= found["vi_turbo", snr]["fer"] / 8 for snr in (22, 26))
+        assert point["frame_errors"] >= 100 or point["frames"] == 1e6
+    # The far ends of both intervals, so that a point with few errors cannot pass by luck.
+    for name, snr, gain in (("vi_damped", 22, 2), ("vi_unfolded", 22, 8), ("vi_unfolded", 26, 8)):
+        assert found[name, snr]["fer_high"] <= found["vi_turbo", snr]["fer_low"] / gain
 
 
 @pytest.mark.parametrize("qam", [16, 64, 256])
