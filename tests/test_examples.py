@@ -35,7 +35,7 @@ def test_train_for_an_oscillator():
     short = "train.steps=2", "train.pool=32", "validation.frames=64", "benchmark.frames=16"
     script = EXAMPLES / "train_for_an_oscillator.sh"
     subprocess.run(["bash", script, *short], check=True, env=os.environ | {"FRAMES": "64"})
-    own, shipped = (points(f"runs/{name}")["vi_unfolded", 25] for name in ("own", "shipped"))
+    own, shipped = (points(f"runs/{name}")["vi_unfolded", 21] for name in ("own", "shipped"))
     assert own["fer"] < 0.5 and own["phase_mse"] != shipped["phase_mse"]
     assert Path("runs/both/ber.png").exists()
 

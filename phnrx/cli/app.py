@@ -28,8 +28,16 @@ def launch(command: str, config_name: str, task: Callable[[DictConfig], None]) -
     sweeping = bool({"-m", "--multirun"} & set(arguments))
     sys.argv = [arguments[0], *(_respell(argument, sweeping) for argument in arguments[1:])]
     sys.path.append(os.getcwd())  # for a detector in the user's own file
+
+    def alone(config: DictConfig) -> None:
+        try:
+            task(config)
+        except _MISTAKES as error:  # Hydra would add a line, which helps only to tell a multirun's jobs apart
+            sys.exit(f"{command}: {printable(_explain(error))}")
+
     try:
-        hydra.main(config_path="pkg://phnrx.conf", config_name=config_name, version_base="1.3")(task)()
+        application = hydra.main(config_path="pkg://phnrx.conf", config_name=config_name, version_base="1.3")
+        application(task if sweeping or verbose else alone)()
     except KeyboardInterrupt:
         print(f"{command}: interrupted", file=sys.stderr)
         sys.exit(130)

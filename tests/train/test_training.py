@@ -33,7 +33,7 @@ def last_weights(folder):
 
 
 def test_a_run_learns_logs_and_prints_a_command_that_repeats_its_benchmark(run, refused):
-    arguments = *SMALL, "train.steps=25", "validation.every=15", "receiver.iterations=2", "out=a"
+    arguments = *SMALL, "train.steps=50", "validation.every=30", "receiver.iterations=2", "out=a"
     printed = run("train", *arguments)
     learned, untrained = (
         EventAccumulator(f"a/tensorboard/{name}").Reload() for name in ("learned", "untrained")
@@ -48,7 +48,7 @@ def test_a_run_learns_logs_and_prints_a_command_that_repeats_its_benchmark(run, 
     run("eval", *shlex.split(command)[1:], "stop.frames=64", "out=b", "device=cpu")
     assert points("b") == points("a/benchmark")
     assert "step " not in run("train", *arguments).replace("at step", "")
-    assert "train.steps=25, not 8" in refused("train", *SHORT, "receiver.iterations=2", "out=a")
+    assert "train.steps=50, not 8" in refused("train", *SHORT, "receiver.iterations=2", "out=a")
     assert "best.ckpt" in refused(
         "eval", "receivers=[vi_unfolded]", "receivers.vi_unfolded.weights=a/last.ckpt"
     )
