@@ -2,6 +2,8 @@
 
 import functools
 import importlib
+import itertools
+import os
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -59,7 +61,15 @@ def run_split(work: Callable[[int, int], None], count: int, grain: int) -> None:
         work(0, count)
         return
     edges = [min(count, grain * (pieces * i // threads)) for i in range(threads + 1)]
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = pool.map(work, edges[1:-1], edges[2:])
+    others = [_pool(os.getpid()).submit(work, *span) for span in itertools.pairwise(edges[1:])]
+    try:
         work(edges[0], edges[1])
-        list(others)
+    finally:
+        for other in others:
+            other.result()
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Threads that outlive a call, since a new one starts on its parent's core. A fork needs its own."""
+    return ThreadPoolExecutor(os.cpu_count())
