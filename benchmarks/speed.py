@@ -202,10 +202,12 @@ def threads(device: torch.device) -> Table:
 def command(device: torch.device, *arguments: str, until: str | None = None) -> tuple[float, str]:
     """Run phnrx-eval. Returns the seconds until it prints `until` or ends, and its peak memory."""
     script = """
-import atexit, resource, sys, torch
+import atexit, pathlib, re, resource, sys, torch
 from phnrx.cli.evaluate import main
 def peak():
-    host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> (20 if sys.platform == "darwin" else 10)
+    host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 20
+    if sys.platform == "linux":  # where ru_maxrss starts from the parent's peak
+        host = int(re.search("VmHWM:[^0-9]*([0-9]+)", pathlib.Path("/proc/self/status").read_text())[1]) >> 10
     print(torch.cuda.max_memory_allocated() >> 20 if torch.cuda.is_initialized() else host)
 atexit.register(peak)
 main()

@@ -113,6 +113,7 @@ _lanewise(operator.neg, 1, lambda b, x: b.fneg(x))
 
 fabs = _on_bits("fabs", 1, lambda b, x: b.and_(x, _ints(~_SIGN)))
 flip = _on_bits("flip", 2, lambda b, x, y: b.xor(x, b.and_(y, _ints(_SIGN))))  # x, negated where y < 0
+xor = _on_bits("xor", 2, lambda b, x, y: b.xor(x, y))
 _add_bits = _on_bits("_add_bits", 2, lambda b, x, y: b.add(x, y))
 _subtract_bits = _on_bits("_subtract_bits", 2, lambda b, x, y: b.sub(x, y))
 _to_exponent = _on_bits("_to_exponent", 1, lambda b, x: b.shl(x, _ints(23)))
@@ -235,15 +236,23 @@ def positive_lanes(typer: Any, value: Any) -> Any:
 MAX_UNROLLED = 22
 
 
-@intrinsic
-def registers(typer: Any) -> Any:
-    """Room for 3 MAX_UNROLLED vectors on the stack. Under constant indices they live in registers."""
+def _on_stack(kind: Any, count: int) -> Any:
+    @intrinsic
+    def room(typer: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            element = context.get_value_type(kind)
+            return builder.bitcast(
+                cgutils.alloca_once(builder, ir.ArrayType(element, count)), element.as_pointer()
+            )
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        room = cgutils.alloca_once(builder, ir.ArrayType(_FLOATS, 3 * MAX_UNROLLED))
-        return builder.bitcast(room, _FLOATS.as_pointer())
+        return types.CPointer(kind)(), emit
 
-    return types.CPointer(_vector)(), emit
+    return room
+
+
+# Under constant indices, these live in registers.
+registers = _on_stack(_vector, 3 * MAX_UNROLLED)
+index_registers = _on_stack(types.int32, MAX_UNROLLED)
 
 
 def unrolled(body: Any) -> Any:

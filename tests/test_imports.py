@@ -40,7 +40,9 @@ def python(script):
 def test_the_library_loads_no_heavy_package():
     loaded = python("import sys, phnrx; print(*sys.modules)").stdout.split()
     assert "phnrx.receivers.ep" in loaded
-    assert not {"hydra", "lightning", "matplotlib", "numba", "tensorboard", "triton"} & set(loaded)
+    assert not {"hydra", "lightning", "matplotlib", "numba", "scipy.sparse", "tensorboard", "triton"} & set(
+        loaded
+    )
 
 
 @pytest.mark.parametrize("missing", ["numba", "llvmlite"])

@@ -1,4 +1,4 @@
 # @package receivers.vi_one_pass
 iterations: 1
-detector: {_target_: phnrx.VIDetector, iterations: 5, fallback: 0.8}
+detector: {_target_: phnrx.VIDetector, iterations: 5, fallback: null}
 decoder: {iterations: 18, rule: sum_product, schedule: flooding, scale: 1.0, offset: 0.0, early_stop: true}

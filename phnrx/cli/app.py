@@ -1,5 +1,6 @@
 """What the commands share: starting Hydra, and turning a user's mistake into a short message."""
 
+import gc
 import os
 import re
 import sys
@@ -35,6 +36,7 @@ def launch(command: str, config_name: str, task: Callable[[DictConfig], None]) -
         except _MISTAKES as error:  # Hydra would add a line, which helps only to tell a multirun's jobs apart
             sys.exit(f"{command}: {printable(_explain(error))}")
 
+    gc.freeze()  # Hydra makes much garbage, and each collection would walk all of torch
     try:
         application = hydra.main(config_path="pkg://phnrx.conf", config_name=config_name, version_base="1.3")
         application(task if sweeping or verbose else alone)()
@@ -46,6 +48,7 @@ def launch(command: str, config_name: str, task: Callable[[DictConfig], None]) -
             raise
         sys.exit(f"{command}: {printable(_explain(error))}")
     finally:
+        gc.unfreeze()
         sys.argv = arguments
         sys.path.remove(os.getcwd())
         os.environ["HYDRA_FULL_ERROR"] = str(int(verbose))

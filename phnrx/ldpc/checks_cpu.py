@@ -8,7 +8,7 @@ import math
 
 from .. import _simd as simd
 from .._jit import inline, routine
-from .._simd import LANES, Pointer, at, fabs, flip, if_less, maximum, minimum, splat
+from .._simd import LANES, Pointer, at, fabs, flip, if_less, maximum, minimum, splat, xor
 from .decoder import LLR_LIMIT, SATURATED
 from .layout_cpu import Layout, cyclic_reach, fetch, mend, put
 
@@ -92,16 +92,44 @@ def _update_ratios(
             put(products, place, count, reach, fetch(products, place, count, reach) * new)
 
 
+@inline
+def _holding_places(degree: int, view: tuple) -> tuple:
+    """`view` with its places read beforehand. Read between stores, each would wait for the store before."""
+    posterior, sums, products, stored, places, full, row = view
+    held = simd.index_registers()
+    for j in range(degree):
+        held[j] = places[j]
+    return posterior, sums, products, stored, held, full, row
+
+
 @simd.unrolled
 @inline
 def _layered_min_sum(degree: int, args: tuple) -> None:
-    _update_llrs(degree, LANES, cyclic_reach(args[0]), args[1], simd.registers(), (True, True, False))
+    """`_update_llrs` with no damping, in a form that holds one register for each edge."""
+    posterior, _, _, stored, places, _, row = args[1]
+    inputs, scale, offset = simd.registers(), splat(row[0]), row[1]
+    parity = splat(-1.0 if degree % 2 else 1.0)
+    least = second = splat(LLR_LIMIT)
+    for j in range(degree):
+        x = inputs[j] = simd.load(posterior, places[j]) - stored[j]
+        parity = xor(parity, x)
+        second = minimum(second, maximum(least, fabs(x)))
+        least = minimum(least, fabs(x))
+    # Clamped to `second`, an input has one of two magnitudes, and its message has the other.
+    swap = flip(xor(least, second), parity)
+    for j in range(degree):
+        new = scale * xor(maximum(minimum(inputs[j], second), -second), swap)
+        if offset:
+            new -= simd.clamp(new, offset)
+        stored[j] = new
+        simd.store(posterior, places[j], inputs[j] + new)
 
 
 @simd.unrolled
 @inline
 def _uncrowded_ratios(degree: int, args: tuple) -> None:
-    _update_ratios(degree, LANES, cyclic_reach(args[0]), args[1], simd.registers(), False)
+    view = _holding_places(degree, args[1])
+    _update_ratios(degree, LANES, cyclic_reach(args[0]), view, simd.registers(), False)
 
 
 @routine

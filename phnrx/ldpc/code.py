@@ -1,11 +1,13 @@
 """`LDPCCode`: one object that the encoder and the decoder share."""
 
+from __future__ import annotations
+
 import os
 from typing import Any, Self
 
 import numpy as np
+import scipy  # it loads scipy.sparse on first use, which keeps --help quick
 import torch
-from scipy.sparse import csr_array, issparse
 from torch import Tensor, nn
 
 from .._checks import check_int, check_shape, has_values
@@ -86,7 +88,7 @@ class LDPCCode(nn.Module):
     @classmethod
     def uncoded(cls, n: int) -> Self:
         """n bits with no checks."""
-        return cls(csr_array((0, check_int("n", n, 1, standards.MAX_NR_LENGTH)), dtype=np.int8))
+        return cls(scipy.sparse.csr_array((0, check_int("n", n, 1, standards.MAX_NR_LENGTH)), dtype=np.int8))
 
     def encode(self, bits: Tensor) -> Tensor:
         """Map information bits [..., k] to the bits sent [..., n]. Both hold 0 and 1 in the same dtype."""
@@ -103,17 +105,17 @@ class LDPCCode(nn.Module):
         return f"n={self.n}, k={self.k}"
 
 
-def _as_sparse(matrix: Any) -> csr_array:
+def _as_sparse(matrix: Any) -> scipy.sparse.csr_array:
     if isinstance(matrix, Tensor):
         matrix = matrix.detach().cpu().to_dense().numpy()
-    matrix = matrix if issparse(matrix) else np.asarray(matrix)
+    matrix = matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix)
     if matrix.ndim != 2 or not matrix.shape[1] or matrix.dtype.kind not in "biuf":
         raise ValueError(
             f"the parity-check matrix must be a 2-D array of numbers, not of shape {matrix.shape}"
         )
     rows, columns = matrix.shape
-    check_size(rows, columns, int(matrix.nnz if issparse(matrix) else np.count_nonzero(matrix)))
-    sparse = csr_array(matrix, dtype=np.float64, copy=True)
+    check_size(rows, columns, int(matrix.nnz if scipy.sparse.issparse(matrix) else np.count_nonzero(matrix)))
+    sparse = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
     sparse.sum_duplicates()
     sparse.eliminate_zeros()
     if len(wrong := sparse.data[sparse.data != 1]):

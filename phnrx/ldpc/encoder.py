@@ -4,11 +4,13 @@ This is the method of Richardson and Urbanke, "Efficient Encoding of Low-Density
 most parity bits follow by back-substitution, and the few others (the gap) from a small dense system.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy.sparse import csr_array
 from torch import Tensor, nn
 
 MAX_GAP = 16384
@@ -35,7 +37,7 @@ class Encoder(nn.Module):
     gap_sources: Tensor
     gap_solver: Tensor
 
-    def __init__(self, matrix: csr_array, lifting: int) -> None:
+    def __init__(self, matrix: scipy.sparse.csr_array, lifting: int) -> None:
         super().__init__()
         self.variables: int = matrix.shape[1]
         rows = [part.tolist() for part in np.split(matrix.indices, matrix.indptr[1:-1])][: matrix.shape[0]]

@@ -1,12 +1,14 @@
 """Readers for parity-check files: MacKay's alist and AFF3CT's .qc."""
 
+from __future__ import annotations
+
 import os
 import re
 from collections.abc import Iterator
 from typing import NoReturn
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from .._text import quoted, read_lines
 from .standards import lift
@@ -76,7 +78,7 @@ class _Numbers:
         return next((value for value in self._values if value or not padded), None)
 
 
-def read_matrix(path: str | os.PathLike[str]) -> tuple[csr_array, np.ndarray | None]:
+def read_matrix(path: str | os.PathLike[str]) -> tuple[scipy.sparse.csr_array, np.ndarray | None]:
     """A file's matrix, and the columns that are sent if it names them."""
     numbers = _Numbers(path)
     if len(numbers.header) == 2:
@@ -86,7 +88,7 @@ def read_matrix(path: str | os.PathLike[str]) -> tuple[csr_array, np.ndarray | N
     numbers.fail("expected a header of 'columns rows' (alist) or 'columns rows z' (.qc) on a line of its own")
 
 
-def _read_alist(numbers: _Numbers) -> csr_array:
+def _read_alist(numbers: _Numbers) -> scipy.sparse.csr_array:
     columns, rows = numbers.header
     numbers.limit(rows, columns, 0)
     if rows > columns:
@@ -114,10 +116,12 @@ def _read_alist(numbers: _Numbers) -> csr_array:
     if numbers.next(padded=True) is not None:
         numbers.fail("there are numbers after the last row's list")
     indices = np.array([column - 1 for found in in_row for column in found], np.int64)
-    return csr_array((np.ones(edges, np.int8), indices, np.cumsum([0, *row_degrees])), shape=(rows, columns))
+    return scipy.sparse.csr_array(
+        (np.ones(edges, np.int8), indices, np.cumsum([0, *row_degrees])), shape=(rows, columns)
+    )
 
 
-def _read_qc(numbers: _Numbers) -> tuple[csr_array, np.ndarray | None]:
+def _read_qc(numbers: _Numbers) -> tuple[scipy.sparse.csr_array, np.ndarray | None]:
     columns, rows, z = numbers.header
     numbers.limit(rows, columns, 0)
     numbers.limit(rows * z, columns * z, 0)

@@ -1,12 +1,14 @@
 """The Tanner graph, arranged in layers of checks that can be updated at the same time."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy.sparse import csr_array
 from torch import Tensor, nn
 
 
@@ -33,7 +35,7 @@ class TannerGraph(nn.Module):
     variable: Tensor  # [edges], the variable at each edge
     layer_table: Tensor  # [layers, 3], `layers` for the kernels
 
-    def __init__(self, matrix: csr_array) -> None:
+    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
         super().__init__()
         self.variables: int = matrix.shape[1]
         self.lifting = _lifting(matrix)
@@ -61,7 +63,7 @@ class TannerGraph(nn.Module):
         return ~failed
 
 
-def _lifting(matrix: csr_array) -> int:
+def _lifting(matrix: scipy.sparse.csr_array) -> int:
     """The largest z for which every z x z block is zero or a shifted identity."""
     rows, columns = (axis.astype(np.int64) for axis in matrix.nonzero())
     width, common = matrix.shape[1], math.gcd(*matrix.shape, matrix.nnz)
@@ -73,7 +75,7 @@ def _lifting(matrix: csr_array) -> int:
     return 1
 
 
-def _layer_rows(matrix: csr_array, lifting: int) -> Iterator[np.ndarray]:
+def _layer_rows(matrix: scipy.sparse.csr_array, lifting: int) -> Iterator[np.ndarray]:
     count = matrix.shape[0]
     if lifting > 1:
         yield from np.arange(count).reshape(-1, lifting)

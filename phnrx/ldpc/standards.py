@@ -1,12 +1,14 @@
 """Parity-check matrices of IEEE 802.16e, IEEE 802.11n and 3GPP TS 38.212."""
 
+from __future__ import annotations
+
 import functools
 import json
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from .._checks import check_choice, check_int
 
@@ -21,13 +23,13 @@ def _tables(name: str) -> dict[str, Any]:
     return json.loads(files(__package__).joinpath(name).read_text())
 
 
-def lift(base: np.ndarray, z: int) -> csr_array:
+def lift(base: np.ndarray, z: int) -> scipy.sparse.csr_array:
     """Expand a base matrix: -1 is a zero block, and s the z x z identity shifted right by s."""
     rows, columns = np.nonzero(base >= 0)
     offset = np.arange(z)
     at = rows[:, None] * z + offset, columns[:, None] * z + (offset + base[rows, columns][:, None]) % z
     shape = base.shape[0] * z, base.shape[1] * z
-    return csr_array((np.ones(at[0].size, np.int8), (at[0].ravel(), at[1].ravel())), shape=shape)
+    return scipy.sparse.csr_array((np.ones(at[0].size, np.int8), (at[0].ravel(), at[1].ravel())), shape=shape)
 
 
 def wimax_base(rate: str, z: int) -> np.ndarray:
@@ -38,13 +40,13 @@ def wimax_base(rate: str, z: int) -> np.ndarray:
     return np.where(base < 0, -1, base % z if rate == "2/3A" else base * z // 96)
 
 
-def wimax_matrix(n: int, rate: str) -> csr_array:
+def wimax_matrix(n: int, rate: str) -> scipy.sparse.csr_array:
     if n not in range(576, 2305, 96):
         raise ValueError(f"the WiMAX length n must be 576 to 2304 in steps of 96, not {n!r}")
     return lift(wimax_base(rate, int(n) // 24), int(n) // 24)
 
 
-def wifi_matrix(n: int, rate: str) -> csr_array:
+def wifi_matrix(n: int, rate: str) -> scipy.sparse.csr_array:
     check_choice("the Wi-Fi length n", n, (648, 1296, 1944))
     check_choice("the Wi-Fi rate", rate, WIFI_RATES)
     return lift(np.array(_tables("ieee.json")[f"wifi {int(n)} {rate}"]), int(n) // 24)
@@ -52,7 +54,7 @@ def wifi_matrix(n: int, rate: str) -> csr_array:
 
 def nr_matrix(
     k: int, n: int, base_graph: int | None, bits_per_symbol: int | None
-) -> tuple[csr_array, np.ndarray, np.ndarray]:
+) -> tuple[scipy.sparse.csr_array, np.ndarray, np.ndarray]:
     """One NR code block at redundancy version 0: its matrix, the columns sent, and the filler columns.
 
     Block rows whose parity bits are never sent tell the decoder nothing, and are left out.

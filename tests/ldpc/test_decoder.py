@@ -41,16 +41,16 @@ def test_exact_on_a_tree(rule, schedule, backend):
     torch.testing.assert_close(decoder(llr).posterior, ones - zeros, atol=1e-4, rtol=1e-4)
 
 
-@pytest.mark.parametrize("learned", [False, True])
+@pytest.mark.parametrize("coefficients", ["neutral", "fixed", "learned"])
 @pytest.mark.parametrize(("rule", "schedule"), MODES)
 @pytest.mark.parametrize("name", CODES)
 @torch.no_grad()
-def test_kernel_agrees_with_the_definition(name, rule, schedule, learned, monkeypatch):
+def test_kernel_agrees_with_the_definition(name, rule, schedule, coefficients, monkeypatch):
     code, calls, kernel = CODES[name](), [], decoder_cpu.propagate
     monkeypatch.setattr(decoder_cpu, "propagate", lambda *args: calls.append(1) or kernel(*args))
     llr = torch.cat([noisy_codewords(code, 3, snr_db)[1] for snr_db in (-1, 3, 9)])
-    decoder = BPDecoder(code, 2, rule, schedule)
-    if learned:
+    decoder = BPDecoder(code, 2, rule, schedule, True, *((0.8, 0.3) if coefficients == "fixed" else ()))
+    if coefficients == "learned":
         unfold(decoder, ["scale", "offset", "damping"])
         shake(decoder, 0.5)
     fused, plain = (decoder(x, decoder(x).state) for x in (llr, llr.double()))
