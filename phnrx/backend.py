@@ -2,7 +2,6 @@
 
 import functools
 import importlib
-import itertools
 import os
 import warnings
 from collections.abc import Callable
@@ -60,10 +59,17 @@ def run_split(work: Callable[[int, int], None], count: int, grain: int) -> None:
     if threads <= 1:
         work(0, count)
         return
-    edges = [min(count, grain * (pieces * i // threads)) for i in range(threads + 1)]
-    others = [_pool(os.getpid()).submit(work, *span) for span in itertools.pairwise(edges[1:])]
+    # Threads take the next span as they come free, since torch's idle threads spin on some cores.
+    step = grain * -(-pieces // (8 * threads))
+    starts = iter(range(0, count, step))
+
+    def take() -> None:
+        for start in starts:
+            work(start, min(start + step, count))
+
+    others = [_pool(os.getpid()).submit(take) for _ in range(threads - 1)]
     try:
-        work(edges[0], edges[1])
+        take()
     finally:
         for other in others:
             other.result()

@@ -1,12 +1,12 @@
 """What the commands share: starting Hydra, and turning a user's mistake into a short message."""
 
-import gc
 import os
 import re
 import sys
 from collections.abc import Callable
 from importlib.resources import files
 from pathlib import Path
+from string import Template
 from typing import Any, cast
 
 import hydra
@@ -24,6 +24,9 @@ _MISTAKES = (ValueError, OSError, HydraException, OmegaConfBaseException)
 
 def launch(command: str, config_name: str, task: Callable[[DictConfig], None]) -> None:
     """Run `task` as a Hydra application. HYDRA_FULL_ERROR=1 brings the traceback back."""
+    if sys.argv[1:] in (["--help"], ["-h"]):
+        print(_help(config_name))
+        return
     verbose, arguments = os.environ.get("HYDRA_FULL_ERROR") == "1", sys.argv
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, rather than prints
     sweeping = bool({"-m", "--multirun"} & set(arguments))
@@ -36,7 +39,6 @@ def launch(command: str, config_name: str, task: Callable[[DictConfig], None]) -
         except _MISTAKES as error:  # Hydra would add a line, which helps only to tell a multirun's jobs apart
             sys.exit(f"{command}: {printable(_explain(error))}")
 
-    gc.freeze()  # Hydra makes much garbage, and each collection would walk all of torch
     try:
         application = hydra.main(config_path="pkg://phnrx.conf", config_name=config_name, version_base="1.3")
         application(task if sweeping or verbose else alone)()
@@ -48,11 +50,28 @@ def launch(command: str, config_name: str, task: Callable[[DictConfig], None]) -
             raise
         sys.exit(f"{command}: {printable(_explain(error))}")
     finally:
-        gc.unfreeze()
         sys.argv = arguments
         sys.path.remove(os.getcwd())
         os.environ["HYDRA_FULL_ERROR"] = str(int(verbose))
         disband()
+
+
+def _help(config_name: str) -> str:
+    """The config's help template, filled in. Hydra's own way takes a second, and lists others' groups too."""
+    with hydra.initialize_config_module("phnrx.conf", version_base="1.3"):
+        config = hydra.compose(config_name, return_hydra_config=True)
+    names = {key.partition("@")[0] for key in config.hydra.runtime.choices} | set(map(str, config))
+    groups = [name for name in sorted(names) if _choices(name)]
+    keys = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    return Template(config.hydra.help.template).safe_substitute(
+        APP_CONFIG_GROUPS="".join(f"  {group}: {', '.join(_choices(group))}\n" for group in groups),
+        CONFIG=OmegaConf.to_yaml(keys),
+    )
+
+
+def _choices(group: str) -> list[str]:
+    folder = files("phnrx.conf") / group
+    return sorted(Path(file.name).stem for file in folder.iterdir()) if group and folder.is_dir() else []
 
 
 def _respell(argument: str, sweeping: bool) -> str:
@@ -74,10 +93,7 @@ def _explain(error: BaseException) -> str:
     text = str(error)
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
-        folder = files("phnrx.conf") / group
-        choices = (
-            sorted(Path(file.name).stem for file in folder.iterdir()) if group and folder.is_dir() else []
-        )
+        choices = _choices(group)
         return (
             f"{group or 'config'}: there is no {name!r}"
             + f"; the choices are {', '.join(choices)}" * bool(choices)
