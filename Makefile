@@ -8,7 +8,7 @@ run: .venv/.run  ## the paper's experiment; make run ARGS='oscillator.rms_deg=6'
 	$(BIN)/phnrx-eval $(ARGS)
 
 test: .venv/.test
-	$(BIN)/pytest $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 test-long: .venv/.test  ## the statistical checks behind the figures in the docs
 	$(BIN)/pytest -m long -s $(ARGS)

@@ -25,7 +25,7 @@ def test_a_sweep_keeps_its_counts_and_goes_on(run):
     assert "resuming" in run("eval", *arguments, "snr_db=21", "stop.frames=400")
     after = points("sweep")
     for name in ("vi_turbo", "vi_unfolded"):
-        assert after[name, 20] == pytest.approx(before[name, 20])
+        assert all(after[name, 20][key] == pytest.approx(value) for key, value in before[name, 20].items())
         added = after[name, 21]["frame_errors"] - before[name, 21]["frame_errors"]
         assert after[name, 21]["frames"] == 400 and 0 <= added < 15
 

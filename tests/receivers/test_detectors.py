@@ -159,7 +159,8 @@ def test_ep_with_known_symbols_is_the_dense_smoother():
         * 2
         / noise_var[0]
     )
-    wanted = torch.linalg.solve(phi.inverse() + product.real.diag_embed(), product.imag)
+    # One at a time: with several threads, MKL's batched LU has given garbage at this size.
+    wanted = torch.stack([torch.linalg.solve(phi.inverse() + x.real.diag(), x.imag) for x in product])
     assert (found - wanted).square().mean() < 0.02 * (wanted - frames.phase.flatten(1)).square().mean() + 2e-5
 
 
