@@ -12,7 +12,7 @@ train:
   steps: 200
   frames: 24  # in each step and process
   pool: 512  # simulated frames, of which a step takes the most instructive
-  learning_rate: 0.03
+  learning_rate: 0.015  # at twice this, some seeds drift into steps that oscillate at high SNR
   snr_above_db: [1, 7]  # from where a receiver without phase noise has FER 0.1
   checkpointing: false  # true recomputes each turbo iteration, to save memory
   processes: 1  # on each node; more than one uses DDP

@@ -12,5 +12,5 @@ links:
   - {snr_above_db: [1, 3]}
   - {oscillator: {rms_deg: 3}, snr_above_db: [0, 2]}
   - {oscillator: {rms_deg: 7}, snr_above_db: [2, 16]}
-train: {steps: 660}
+train: {steps: 660, learning_rate: 0.03}
 validation: {every: 55, frames: 4096}

@@ -39,5 +39,12 @@ def test_weights_load_whole(run):
 
 def test_training_resumes(run):
     recipe = "train.steps=4 train.frames=8 train.pool=64 validation.every=2 validation.frames=256 snr_db=22"
-    printed = run("train", *recipe.split(), "benchmark.frames=16", "device=cpu", "out=training")
+    printed = run(
+        "train",
+        *recipe.split(),
+        "train.learning_rate=0.03",
+        "benchmark.frames=16",
+        "device=cpu",
+        "out=training",
+    )
     assert "step    4 of 4" in printed and "step    2 of 4" not in printed and "untrained 7.42e-02" in printed
