@@ -16,6 +16,7 @@ SMALL = (
     "code.n=576",
     "train.frames=6",
     "train.pool=48",
+    "train.learning_rate=0.03",
     "validation.frames=600",
     "benchmark.frames=64",
     "snr_db=[22,23]",
