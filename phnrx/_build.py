@@ -3,6 +3,7 @@
 import inspect
 import pkgutil
 from collections.abc import Callable, Mapping
+from importlib.resources import files
 from typing import Any
 
 
@@ -40,3 +41,10 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
         nested = isinstance(value, Mapping) and isinstance(base.get(key), Mapping) and "_target_" not in value
         result[key] = merged(base[key], value) if nested else value
     return result
+
+
+def config_choices(group: str) -> list[str]:
+    """The names in a config group; none if there is no such group."""
+    folder = files("phnrx.conf") / group
+    names = [file.name for file in folder.iterdir()] if group and folder.is_dir() else []
+    return sorted(name.removesuffix(".yaml") for name in names if name.endswith(".yaml"))

@@ -7,8 +7,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared" / "data"
@@ -17,6 +20,12 @@ needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the third-party refer
 
 def rng(seed=0):
     return torch.Generator().manual_seed(seed)
+
+
+def binary_matrices(rows, columns):
+    """A strategy for matrices whose sizes lie in these (least, most) ranges."""
+    shape = st.tuples(st.integers(*rows), st.integers(*columns))
+    return arrays(np.int8, shape, elements=st.integers(0, 1), fill=st.nothing())
 
 
 def assert_same_rate(errors, trials, other_errors, other_trials, sigmas=3.5):

@@ -4,7 +4,6 @@ import os
 import re
 import sys
 from collections.abc import Callable
-from importlib.resources import files
 from pathlib import Path
 from string import Template
 from typing import Any, cast
@@ -17,6 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
+from .._build import config_choices
 from ..sweep.team import disband, launched_as
 
 _MISTAKES = (ValueError, OSError, HydraException, OmegaConfBaseException)
@@ -61,17 +61,12 @@ def _help(config_name: str) -> str:
     with hydra.initialize_config_module("phnrx.conf", version_base="1.3"):
         config = hydra.compose(config_name, return_hydra_config=True)
     names = {key.partition("@")[0] for key in config.hydra.runtime.choices} | set(map(str, config))
-    groups = [name for name in sorted(names) if _choices(name)]
+    groups = [name for name in sorted(names) if config_choices(name)]
     keys = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
     return Template(config.hydra.help.template).safe_substitute(
-        APP_CONFIG_GROUPS="".join(f"  {group}: {', '.join(_choices(group))}\n" for group in groups),
+        APP_CONFIG_GROUPS="".join(f"  {group}: {', '.join(config_choices(group))}\n" for group in groups),
         CONFIG=OmegaConf.to_yaml(keys),
     )
-
-
-def _choices(group: str) -> list[str]:
-    folder = files("phnrx.conf") / group
-    return sorted(Path(file.name).stem for file in folder.iterdir()) if group and folder.is_dir() else []
 
 
 def _respell(argument: str, sweeping: bool) -> str:
@@ -93,7 +88,7 @@ def _explain(error: BaseException) -> str:
     text = str(error)
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
-        choices = _choices(group)
+        choices = config_choices(group)
         return (
             f"{group or 'config'}: there is no {name!r}"
             + f"; the choices are {', '.join(choices)}" * bool(choices)

@@ -62,6 +62,7 @@ class _Source:
     def __init__(self, recording: Recording, link: Link) -> None:
         self.recording, self.link = recording, link
         self.coded = bool(link.code.graph.edges)
+        self.demapper = Demapper(link.qam, link.grid).to(link.precision.device)
         self.estimator = link.estimator
         if recording.training:
             training = torch.from_numpy(recording.training.take(np.zeros(1, np.int64))[0])
@@ -169,11 +170,7 @@ def _decode_chunk(source: _Source, receiver: TurboReceiver, observed: Observatio
             "phase": found.phase,
         }
         # The decoder knows nothing of the filler bits.
-        llr = (
-            Demapper(link.qam, link.grid)
-            .to(received.device)(received * phasor(-found.phase), channel, noise_var)
-            .llr
-        )
+        llr = source.demapper(received * phasor(-found.phase), channel, noise_var).llr
         llr.flatten(1)[:, link.interleaver.positions] = found.posterior
     else:
         detection = receiver.detector(*observed)

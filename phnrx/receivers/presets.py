@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 from torch import nn
 
-from .._build import build, merged
+from .._build import build, config_choices, merged
 from .._checks import check_choice
 from ..coefficients import unfold
 from ..ldpc.decoder import BPDecoder
@@ -44,12 +44,8 @@ def build_receiver(
 
 def preset(name: str) -> dict[str, Any]:
     """A named receiver's settings."""
-    folder = files("phnrx.conf") / "receivers"
-    known = sorted(
-        file.name.removesuffix(".yaml") for file in folder.iterdir() if file.name.endswith(".yaml")
-    )
-    check_choice("the receiver", name, known)
-    return yaml.safe_load((folder / f"{name}.yaml").read_text())
+    check_choice("the receiver", name, config_choices("receivers"))
+    return yaml.safe_load((files("phnrx.conf") / "receivers" / f"{name}.yaml").read_text())
 
 
 def assemble(

@@ -5,12 +5,10 @@ import pytest
 import scipy.sparse
 import torch
 from hypothesis import given
-from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 
 from phnrx import BPDecoder, LDPCCode
 from phnrx.ldpc.standards import WIFI_RATES, WIMAX_RATES
-from support import DATA, needs_data, noisy_codewords, rng
+from support import DATA, binary_matrices, needs_data, noisy_codewords, rng
 
 
 def assert_encodes(code):
@@ -43,14 +41,7 @@ def test_wifi_annex_codeword():
     assert LDPCCode.wifi(1944, "3/4").encode(word[:1458]).equal(word)
 
 
-@given(
-    arrays(
-        np.int8,
-        st.tuples(st.integers(1, 8), st.integers(9, 11)),
-        elements=st.integers(0, 1),
-        fill=st.nothing(),
-    )
-)
+@given(binary_matrices((1, 8), (9, 11)))
 def test_k_counts_the_codewords_of_any_matrix(matrix):
     words = np.array(list(itertools.product((0, 1), repeat=matrix.shape[1])))
     code = LDPCCode(matrix)

@@ -2,11 +2,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 
 from phnrx import BPDecoder, LDPCCode
 from phnrx.ldpc.files import read_matrix
-from support import DATA, needs_data, noisy_codewords
+from support import DATA, binary_matrices, needs_data, noisy_codewords
 
 HAMMING = np.array([[1, 1, 0, 1, 1, 0, 0], [1, 0, 1, 1, 0, 1, 0], [0, 1, 1, 1, 0, 0, 1]])
 
@@ -21,12 +20,7 @@ def alist(matrix, padded=False):
 
 
 @given(
-    arrays(
-        np.int8,
-        st.tuples(st.integers(1, 6), st.integers(6, 10)),
-        elements=st.integers(0, 1),
-        fill=st.nothing(),
-    ),
+    binary_matrices((1, 6), (6, 10)),
     st.booleans(),
     st.sampled_from([" ", "\t", "  ", ",", ";"]),
     st.sampled_from(["\n", "\r\n", "\r", "\n\n", " # note\n"]),
